@@ -34,6 +34,8 @@ type egress struct {
 	counters *traffic
 	queue    ring.FIFO[*packet.Packet]
 	moved    time.Duration // when the port last took or finished a packet, or had none
+	pending  bool          // the port is still sending frames that it took
+	flows    *flowCounts   // of the packets that wait, here or in the port
 
 	link  *board.Link // nil unless the port is paced
 	free  float64     // when the link has sent all that it was given
@@ -43,7 +45,7 @@ type egress struct {
 }
 
 func newEgress(port Port, counters *traffic) egress {
-	return egress{port: port, counters: counters, queue: ring.NewFIFO[*packet.Packet](egressSlots)}
+	return egress{port: port, counters: counters, queue: ring.NewFIFO[*packet.Packet](egressSlots), flows: new(flowCounts)}
 }
 
 // refill takes up to n packets from the fair queue.
@@ -64,6 +66,7 @@ func (t *transmitter) enqueue(p *packet.Packet) {
 	}
 	e := &t.egresses[p.Out]
 	e.bytes += p.Len()
+	e.flows.add(p)
 	if e.fair == nil {
 		if e.queue.Push(p) {
 			return
@@ -73,12 +76,13 @@ func (t *transmitter) enqueue(p *packet.Packet) {
 	}
 	if p != nil {
 		e.bytes -= p.Len()
+		e.flows.remove(p)
 		t.drop(p, dropEgressFull)
 	}
 }
 
 // flush sends what the port and its rate allow, and takes back finished frames.
-func (t *transmitter) flush(now time.Duration, e *egress) (sent, pending bool) {
+func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 	blocked := false
 	for round := 0; round < receiveRounds && !blocked; round++ {
 		e.refill(fairAhead - e.queue.Len())
@@ -90,15 +94,18 @@ func (t *transmitter) flush(now time.Duration, e *egress) (sent, pending bool) {
 		sent, blocked = sent || n > 0, n < len(batch)
 	}
 	before := len(t.finished)
-	t.finished, pending = e.port.Reap(t.finished)
+	t.finished, e.pending = e.port.Reap(t.finished)
+	for _, p := range t.finished[before:] {
+		e.flows.remove(p)
+	}
 	switch {
-	case sent || len(t.finished) > before || !blocked && !pending:
+	case sent || len(t.finished) > before || !blocked && !e.pending:
 		e.moved = now
 	case now-e.moved > staleAfter && !t.pipeline.cfg.Lossless:
 		t.dropQueue(e, dropEgressStuck)
-		pending = false // not worth waiting for at the stop
+		e.pending = false // not worth waiting for
 	}
-	if blocked || pending {
+	if blocked || e.pending {
 		// Back off as the wait grows, so that a dead port costs no CPU.
 		t.due = min(t.due, now+retryAfter+(now-e.moved)/4)
 	}
@@ -110,7 +117,7 @@ func (t *transmitter) flush(now time.Duration, e *egress) (sent, pending bool) {
 	if e.queue.Len() > batchSize && (t.pipeline.cfg.Lossless || sent && !blocked && e.link == nil) {
 		t.pushBack = true
 	}
-	return sent, pending
+	return sent
 }
 
 // pace cuts the batch down to what the link has time for.
@@ -153,6 +160,7 @@ func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet)
 
 func (t *transmitter) dropQueue(e *egress, reason packet.Verdict) {
 	for e.refill(fairSlots); e.queue.Len() > 0; e.queue.Discard(1) {
+		e.flows.remove(*e.queue.At(0))
 		t.drop(*e.queue.At(0), reason)
 	}
 	e.bytes = 0

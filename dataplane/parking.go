@@ -22,20 +22,17 @@ var (
 // Linux, and behind them the later packets of their flows.
 type parking struct {
 	queue ring.FIFO[*packet.Packet]
-	flows flowCounts
+	flows *flowCounts
 	tried time.Duration
 }
 
-// flowCounts counts packets by the top bits of their flow hash.
-type flowCounts = *[1 << 16]uint16
-
 func (q *parking) holdsFlowOf(p *packet.Packet) bool {
-	return q.queue.Len() > 0 && q.flows[p.Hash>>16] > 0
+	return q.queue.Len() > 0 && q.flows.has(p)
 }
 
 func (t *transmitter) park(p *packet.Packet) {
 	if t.parking.queue.Push(p) {
-		t.parking.flows[p.Hash>>16]++
+		t.parking.flows.add(p)
 	} else {
 		t.drop(p, dropParkingFull)
 	}
@@ -48,7 +45,7 @@ func (t *transmitter) unpark(now time.Duration) (worked bool) {
 		n := q.queue.Len()
 		// From here on, the counts are of the packets that were put back.
 		for i := range n {
-			q.flows[(*q.queue.At(i)).Hash>>16] = 0
+			q.flows.remove(*q.queue.At(i))
 		}
 		for range n {
 			p := *q.queue.At(0)
@@ -58,7 +55,7 @@ func (t *transmitter) unpark(now time.Duration) (worked bool) {
 			switch {
 			case p.Verdict == cfg.Parked && now-p.Arrived > parkingLimit:
 				t.drop(p, dropUnresolved)
-			case p.Verdict == cfg.Parked || p.Verdict == packet.Forward && q.flows[p.Hash>>16] > 0:
+			case p.Verdict == cfg.Parked || p.Verdict == packet.Forward && q.flows.has(p):
 				t.park(p)
 			case p.Verdict == packet.Forward:
 				t.enqueue(p)

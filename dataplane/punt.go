@@ -30,7 +30,7 @@ var (
 type punter struct {
 	write   func(*packet.Packet) bool
 	queue   ring.FIFO[*packet.Packet]
-	flows   flowCounts
+	flows   *flowCounts
 	reasons [256]struct {
 		waiting int
 		limited bool
@@ -39,7 +39,7 @@ type punter struct {
 }
 
 func newPunter(cfg Config) punter {
-	p := punter{write: cfg.Punt, queue: ring.NewFIFO[*packet.Packet](puntSlots), flows: new([1 << 16]uint16)}
+	p := punter{write: cfg.Punt, queue: ring.NewFIFO[*packet.Packet](puntSlots), flows: new(flowCounts)}
 	for _, reason := range cfg.LimitedPunts {
 		p.reasons[reason].limited, p.reasons[reason].paidTo = true, -puntBurst*puntInterval
 	}
@@ -47,7 +47,7 @@ func newPunter(cfg Config) punter {
 }
 
 func (q *punter) holdsFlowOf(p *packet.Packet) bool {
-	return q.queue.Len() > 0 && q.flows[p.Hash>>16] > 0
+	return q.queue.Len() > 0 && q.flows.has(p)
 }
 
 func (t *transmitter) enqueuePunt(now time.Duration, p *packet.Packet) {
@@ -69,7 +69,7 @@ func (t *transmitter) enqueuePunt(now time.Duration, p *packet.Packet) {
 		return
 	}
 	reason.waiting++
-	q.flows[p.Hash>>16]++
+	q.flows.add(p)
 }
 
 func (t *transmitter) flushPunts(busy bool) (worked bool) {
@@ -83,7 +83,7 @@ func (t *transmitter) flushPunts(busy bool) (worked bool) {
 			break
 		}
 		q.reasons[p.Verdict].waiting--
-		q.flows[p.Hash>>16]--
+		q.flows.remove(p)
 		worked = true
 		switch {
 		case p.Verdict == packet.Forward:
@@ -101,15 +101,12 @@ func (t *transmitter) flushPunts(busy bool) (worked bool) {
 	return worked
 }
 
-// wouldOvertake reports whether a packet of p's flow still waits for a port.
+// wouldOvertake reports whether a packet of p's flow has yet to leave a port.
+// What is stuck in a dead port never will.
 func (t *transmitter) wouldOvertake(p *packet.Packet) bool {
 	for i := range t.egresses {
-		e := &t.egresses[i]
-		e.refill(fairSlots)
-		for n := e.queue.Len(); n > 0; n-- {
-			if (*e.queue.At(n - 1)).Hash == p.Hash {
-				return true
-			}
+		if e := &t.egresses[i]; (e.bytes > 0 || e.pending) && e.flows.has(p) {
+			return true
 		}
 	}
 	return false

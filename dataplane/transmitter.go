@@ -62,7 +62,7 @@ func newTransmitter(p *Pipeline, prog *program) *transmitter {
 		program:  prog,
 		cursors:  make([]cursor, len(p.lanes)),
 		punts:    newPunter(p.cfg),
-		parking:  parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new([1 << 16]uint16)},
+		parking:  parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new(flowCounts)},
 		ready:    make([]*packet.Packet, 0, window(len(p.lanes))),
 		ordered:  make([]*packet.Packet, 0, window(len(p.lanes))),
 		dropped:  make([]*packet.Packet, 0, frames),
@@ -95,8 +95,9 @@ func (t *transmitter) step(now time.Duration) (worked bool) {
 	settled := true
 	t.pushBack = false
 	for i := range t.egresses {
-		sent, pending := t.flush(now, &t.egresses[i])
-		worked, settled = worked || sent, settled && !pending
+		e := &t.egresses[i]
+		worked = t.flush(now, e) || worked
+		settled = settled && !e.pending
 	}
 	if settled != t.settled.Load() {
 		t.settled.Store(settled)

@@ -37,13 +37,15 @@ type flow struct {
 	first, end, hits uint32 // the span of numbers, and the packets, in the window
 }
 
-const recent = 4096
+const recent, mostLate = 4096, 256
 
 // Result is what a Sink saw.
 type Result struct {
 	// Sent and Received count all packets.
 	Sent, Received        uint64
 	Reordered, Duplicated uint64
+	// Late has the times at which packets began to arrive out of order, up to mostLate.
+	Late []time.Duration
 	// Extent is the largest reordering extent of RFC 4737.
 	Extent uint64
 	// Rate and ByteRate are per second, in the window.
@@ -69,6 +71,9 @@ func (s *Sink) Count(now time.Duration, payload []byte, length int) {
 	if f.duplicate(seq) {
 		s.result.Duplicated++
 		return
+	}
+	if late := s.result.Late; seq < f.highest && len(late) < mostLate && (len(late) == 0 || now-late[len(late)-1] > 100*time.Millisecond) {
+		s.result.Late = append(late, now)
 	}
 	f.meter.Observe(uint64(seq))
 	if s.last > 0 {

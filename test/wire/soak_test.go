@@ -1,6 +1,7 @@
 package wire_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -40,6 +41,15 @@ func flat(t *testing.T, bytes []float64, length time.Duration) {
 	}
 }
 
+type soakEvent struct {
+	at           time.Duration
+	name, detail string
+}
+
+func (e soakEvent) String() string {
+	return fmt.Sprintf("(%.2fs %s %s)", e.at.Seconds(), e.name, e.detail)
+}
+
 func TestSoak(t *testing.T) {
 	labtest.Long(t)
 	line, cpus := newLine(t, 1), thread.Allowed()
@@ -62,23 +72,27 @@ func TestSoak(t *testing.T) {
 
 	random, events := rand.New(rand.NewPCG(*soakSeed, 0)), map[string]int{}
 	var memory []float64
+	var history []soakEvent
 	for start := time.Now(); time.Since(start) < *soakFor-2*time.Second; time.Sleep(time.Duration(random.IntN(1500)) * time.Millisecond) {
+		event := soakEvent{at: time.Since(start)}
 		switch n := random.IntN(10); {
 		case n < 3:
 			f := routerFaults[random.IntN(len(routerFaults))]
 			f.cause(t, line, 1)
-			events[f.name]++
+			event.name = f.name
 		case n < 4:
 			what := []string{"panic", "50ms"}[random.IntN(2)]
 			provoke(t, line, what)
-			events["stage: "+what]++
+			event.name = "stage: " + what
 		default:
 			text := fmt.Sprintf("%sscheduler: %s\norder: %s\nports: [r0, %s]", faultConfig, scheduler.Names()[random.IntN(len(scheduler.Names()))],
 				[]string{"flow", "strict", "round"}[random.IntN(3)], []string{"r1", "{name: r1, rate: 1Gbit}"}[random.IntN(2)])
 			check(t, os.WriteFile(config, []byte(text), 0o600))
 			r.ask("reload")
-			events["reload"]++
+			event.name, event.detail = "reload", strings.ReplaceAll(strings.TrimPrefix(text, faultConfig), "\n", ", ")
 		}
+		events[event.name]++
+		history = append(history, event)
 		memory = append(memory, r.metrics().sum("process_resident_memory_bytes"))
 	}
 	result := <-results
@@ -87,6 +101,10 @@ func TestSoak(t *testing.T) {
 		*soakFor, events, result.Sent, result.Received, result.Reordered, result.Duplicated, m.sum("braid_tx_packets_total"), r.ask("status"))
 	if result.Received < *soakPackets || result.Reordered+result.Duplicated != 0 || m.sum("braid_tx_packets_total") < 0.9*float64(result.Received) {
 		t.Error("too few packets came through braid, or not in order and once")
+	}
+	for _, at := range result.Late {
+		n, _ := slices.BinarySearchFunc(history, at, func(e soakEvent, at time.Duration) int { return cmp.Compare(e.at, at) })
+		t.Logf("out of order at %v, after %v", at, history[max(n-4, 0):n])
 	}
 	flat(t, memory, *soakFor)
 }

@@ -139,7 +139,11 @@ func TestNoCleartextAcrossAKillAndARestart(t *testing.T) {
 	fromA, fromB := s.bridged(t)
 	config := tunnelConfig(t, 0, "198.18.2.")
 	a, b := startRouter(t, s.Router, "--config", config), startRouter(t, s.b, "--config", tunnelConfig(t, 1, "198.18.2."))
-	pings := background(t, s.Left, "ping", "-i0.002", "-w30", "-q", "198.18.1.2")
+	interval, length, least := "-i0.002", "-t4", 5e6
+	if *emulated {
+		interval, length, least = "-i0.1", "-t20", 2e5
+	}
+	pings := background(t, s.Left, "ping", interval, "-w120", "-q", "198.18.1.2")
 	restarted := make(chan *lab.Process)
 	go func() {
 		time.Sleep(time.Second)
@@ -148,7 +152,7 @@ func TestNoCleartextAcrossAKillAndARestart(t *testing.T) {
 		p, _ := s.Router.Braid(t.Context(), "--port", "r0", "--port", "r1", "--config", config)
 		restarted <- p
 	}()
-	bytes := iperf(t, s.Left, s.Right, "198.18.1.2", "-t4", "-b50M")
+	bytes := iperf(t, s.Left, s.Right, "198.18.1.2", length, "-b50M")
 	p := <-restarted
 	if p == nil {
 		t.Fatal("the router did not start again")
@@ -159,7 +163,7 @@ func TestNoCleartextAcrossAKillAndARestart(t *testing.T) {
 	a.stop()
 	time.Sleep(100 * time.Millisecond)
 	_ = pings.Stop(syscall.SIGINT)
-	if n := b.settle().sum("braid_dropped_packets_total", "esp_"); n != 0 || bytes < 5e6 {
+	if n := b.settle().sum("braid_dropped_packets_total", "esp_"); n != 0 || bytes < least {
 		t.Errorf("the peer dropped %v packets, and %.0f bytes arrived", n, bytes)
 	}
 	onlyESP(t, fromA.received())
