@@ -63,9 +63,11 @@ type Config struct {
 	// Each has a rate limit.
 	LimitedPunts []packet.Verdict
 	// If there is a Retry, a packet with the verdict Parked waits in the
-	// transmitter, for up to a second, until Retry gives it another.
-	Parked packet.Verdict
-	Retry  func(*packet.Packet) packet.Verdict
+	// transmitter, for up to a second, until Retry gives it another. So does one
+	// with a verdict of QueuedPunts, unless its flow has long had no punt.
+	Parked      packet.Verdict
+	QueuedPunts []packet.Verdict
+	Retry       func(*packet.Packet) packet.Verdict
 }
 
 // Pipeline is the three roles on their CPUs.

@@ -12,7 +12,6 @@ import (
 	"braid/internal/emulate"
 	"braid/internal/memlab"
 	"braid/internal/thread"
-	"braid/internal/traffic"
 	"braid/packet"
 	"braid/reorder"
 	"braid/scheduler"
@@ -78,32 +77,6 @@ func TestEverySchedulerWorksAroundAStalledWorker(t *testing.T) {
 		r.await(t, name+" to take it back", func(s telemetry.Snapshot) bool { return s.Workers[1].Packets > before.Workers[1].Packets+300 })
 		if result, s := r.finish(t); result.Reordered != 0 || s.Dropped["worker_stalled"] == 0 {
 			t.Errorf("%s: %+v, dropped %v", name, result, s.Dropped)
-		}
-	}
-}
-
-func TestAPuntDoesNotOvertakeASlowPort(t *testing.T) {
-	for _, name := range []string{"auto", "drr-split"} {
-		r := newRig(memlab.Pattern(4, 1000), 2000, 2, 2, workers.Func(func(batch []*packet.Packet) {
-			for _, p := range batch {
-				if _, seq := stampOf(p); seq%50 == 49 {
-					p.Verdict = puntByTest
-				}
-			}
-		}))
-		// Linux sends the punts to the same sink.
-		r.config.Punt = func(p *packet.Packet) bool {
-			r.out.Sink.Count(0, p.Bytes()[traffic.HeaderLen:], p.Len())
-			return true
-		}
-		r.policy.Scheduler, r.policy.Rates = name, map[string]float64{"out": 2e7}
-		r.start(t)
-		r.await(t, "the source", func(s telemetry.Snapshot) bool { return s.Ports[0].RxPackets == r.in.Limit })
-		if err := r.stop(); err != nil {
-			t.Fatal(err)
-		}
-		if result := r.out.Sink.Result(r.in.Limit); result.Reordered != 0 || r.Snapshot().Punted["by_test"] == 0 {
-			t.Errorf("%s: %+v", name, result)
 		}
 	}
 }

@@ -8,9 +8,13 @@ import (
 )
 
 const (
-	parkingSlots = 512
+	parkingSlots = 1024
 	// A parked packet is tried each parkingRetry, for up to parkingLimit.
 	parkingRetry, parkingLimit = time.Millisecond, time.Second
+	// puntGap is the least time between a punt and one of the same flow that Linux
+	// may queue. It lets each of ping's packets through, and misses the whole
+	// seconds at which Linux asks for a neighbour again.
+	puntGap = 700 * time.Millisecond
 )
 
 var (
@@ -18,28 +22,56 @@ var (
 	dropParkingFull = packet.NewDrop("parking_full")
 )
 
-// parking holds the packets that wait for a neighbour and cannot be left to
-// Linux, and behind them the later packets of their flows.
+// parking holds the packets that wait for their next hop, and behind them the
+// later packets of their flows.
+//
+// Linux has such a queue too, but when the neighbour answers, new packets pass
+// the queued ones. So Linux gets one packet of a flow, which has it look for the
+// neighbour or send an error, and the rest wait here.
 type parking struct {
 	queue ring.FIFO[*packet.Packet]
 	flows *flowCounts
 	tried time.Duration
+	// waits has the verdicts that are worth a retry.
+	waits [256]bool
+	// gapEnds is puntGap after each flow's last punt.
+	gapEnds *[flowSlots]time.Duration
 }
 
-func (q *parking) holdsFlowOf(p *packet.Packet) bool {
-	return q.queue.Len() > 0 && q.flows.has(p)
-}
-
-func (t *transmitter) park(p *packet.Packet) {
-	if t.parking.queue.Push(p) {
-		t.parking.flows.add(p)
-	} else {
-		t.drop(p, dropParkingFull)
+func newParking(cfg Config) parking {
+	q := parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new(flowCounts), gapEnds: new([flowSlots]time.Duration)}
+	if cfg.Retry != nil {
+		q.waits[cfg.Parked] = true
+		for _, v := range cfg.QueuedPunts {
+			q.waits[v] = true
+		}
 	}
+	return q
+}
+
+func (q *parking) holdsFlowOf(p *packet.Packet) bool { return q.queue.Len() > 0 && q.flows.has(p) }
+
+// mustWait reports whether a packet to punt has to be parked instead.
+func (t *transmitter) mustWait(now time.Duration, p *packet.Packet) bool {
+	return t.parking.waits[p.Verdict] && (p.Verdict == t.pipeline.cfg.Parked || now < t.parking.gapEnds[flowSlot(p)])
+}
+
+// park makes room by dropping the oldest packet, so that a flood to a dead
+// neighbour leaves the others some time.
+func (t *transmitter) park(p *packet.Packet) {
+	q := &t.parking
+	if q.queue.Full() {
+		oldest := *q.queue.At(0)
+		q.queue.Discard(1)
+		q.flows.remove(oldest)
+		t.drop(oldest, dropParkingFull)
+	}
+	q.queue.Push(p)
+	q.flows.add(p)
 }
 
 func (t *transmitter) unpark(now time.Duration) (worked bool) {
-	q, cfg := &t.parking, &t.pipeline.cfg
+	q := &t.parking
 	if now-q.tried >= parkingRetry {
 		q.tried = now
 		n := q.queue.Len()
@@ -49,19 +81,13 @@ func (t *transmitter) unpark(now time.Duration) (worked bool) {
 		}
 		for range n {
 			p := *q.queue.At(0)
-			if q.queue.Discard(1); p.Verdict == cfg.Parked {
-				p.Verdict = cfg.Retry(p)
+			if q.queue.Discard(1); q.waits[p.Verdict] && !q.flows.has(p) {
+				p.Verdict = t.pipeline.cfg.Retry(p)
 			}
-			switch {
-			case p.Verdict == cfg.Parked && now-p.Arrived > parkingLimit:
-				t.drop(p, dropUnresolved)
-			case p.Verdict == cfg.Parked || p.Verdict == packet.Forward && q.flows.has(p):
-				t.park(p)
-			case p.Verdict == packet.Forward:
-				t.enqueue(p)
-			default:
-				t.drop(p, p.Verdict)
+			if q.waits[p.Verdict] && now-p.Arrived > parkingLimit {
+				p.Verdict = dropUnresolved
 			}
+			t.pass(now, p)
 		}
 		worked = q.queue.Len() < n
 	}

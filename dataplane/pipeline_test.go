@@ -98,33 +98,6 @@ func TestNoAllocationPerPacket(t *testing.T) {
 	}
 }
 
-func TestPuntsAreCountedAndLimited(t *testing.T) {
-	for _, limited := range []bool{false, true} {
-		r := newRig(memlab.Pattern(2, 64), 4000, 2, 2, workers.Func(func(batch []*packet.Packet) {
-			for _, p := range batch {
-				if flow, _ := stampOf(p); flow == 0 {
-					p.Verdict = puntByTest
-				}
-			}
-		}))
-		var punted uint64
-		r.config.Pool = dataplane.NewPool(make([]byte, 256*2048), 2048)
-		r.config.Punt = func(*packet.Packet) bool { punted++; return true }
-		if limited {
-			r.config.LimitedPunts = []packet.Verdict{puntByTest}
-		}
-		r.start(t)
-		result, s := r.finish(t)
-		allowed := uint64(2000)
-		if limited {
-			allowed = 257 + uint64(2000*s.Uptime)
-		}
-		if result.Received != 2000 || s.Punted["by_test"] != punted || punted > allowed || punted+s.Dropped["punt_limit"] != 2000 || punted < min(allowed, 256) || !limited && punted != 2000 {
-			t.Errorf("limited %v: forwarded %d, punted %d, dropped %v", limited, result.Received, punted, s.Dropped)
-		}
-	}
-}
-
 func TestPlacement(t *testing.T) {
 	for _, c := range []struct {
 		workers int

@@ -70,6 +70,7 @@ func (t *transmitter) enqueuePunt(now time.Duration, p *packet.Packet) {
 	}
 	reason.waiting++
 	q.flows.add(p)
+	t.parking.gapEnds[flowSlot(p)] = now + puntGap
 }
 
 func (t *transmitter) flushPunts(busy bool) (worked bool) {

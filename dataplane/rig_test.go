@@ -47,13 +47,15 @@ func newRig(pattern traffic.Pattern, packets uint64, nWorkers, cpus int, stages 
 	placement, _ := dataplane.Place(nWorkers, allowed[:min(cpus, len(allowed))])
 	r.config = dataplane.Config{
 		Ports:     []dataplane.Port{r.in, r.out},
-		Pool:      dataplane.NewPool(make([]byte, 1024*2048), 2048),
+		Pool:      newPool(1024),
 		Placement: placement,
 		Key:       packet.NewKey(1),
 	}
 	r.policy = dataplane.Policy{Scheduler: scheduler.Default, QueueLimit: 8192, Classes: []dataplane.Class{class("default", stages...)}}
 	return r
 }
+
+func newPool(frames int) *dataplane.Pool { return dataplane.NewPool(make([]byte, frames*2048), 2048) }
 
 func class(name string, stages ...workers.Stage) dataplane.Class {
 	return dataplane.Class{Class: scheduler.Class{Name: name, Weight: 1}, Stages: append([]workers.Stage{toOut}, stages...)}

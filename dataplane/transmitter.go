@@ -8,7 +8,6 @@ import (
 
 	"braid/internal/board"
 	"braid/internal/prefetch"
-	"braid/internal/ring"
 	"braid/packet"
 )
 
@@ -62,7 +61,7 @@ func newTransmitter(p *Pipeline, prog *program) *transmitter {
 		program:  prog,
 		cursors:  make([]cursor, len(p.lanes)),
 		punts:    newPunter(p.cfg),
-		parking:  parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new(flowCounts)},
+		parking:  newParking(p.cfg),
 		ready:    make([]*packet.Packet, 0, window(len(p.lanes))),
 		ordered:  make([]*packet.Packet, 0, window(len(p.lanes))),
 		dropped:  make([]*packet.Packet, 0, frames),
@@ -209,23 +208,27 @@ func (t *transmitter) release(now time.Duration) {
 		t.pipeline.counters.delay.Observe(uint64(max(now-p.Arrived, 0)), len(t.ready))
 	}
 	for _, p := range t.ready {
-		switch {
-		case p == nil:
-		case p.Verdict == packet.Forward && t.parking.holdsFlowOf(p):
-			t.park(p)
-		case p.Verdict == packet.Forward && !t.punts.holdsFlowOf(p):
-			t.enqueue(p)
-		case p.Verdict == t.pipeline.cfg.Parked && t.pipeline.cfg.Retry != nil:
-			t.park(p)
-		case p.Verdict == packet.Forward || p.Verdict.IsPunt():
-			t.enqueuePunt(now, p)
-		default:
-			t.dropped = append(t.dropped, p)
+		if p != nil {
+			t.pass(now, p)
 		}
 	}
 	t.pipeline.counters.held.Store(int64(prog.buffer.Held()))
 	t.released.Add(uint64(len(t.ready)))
 	t.ready = t.ready[:0]
+}
+
+// pass sends a packet on by the quickest way that keeps it behind its flow.
+func (t *transmitter) pass(now time.Duration, p *packet.Packet) {
+	switch forward := p.Verdict == packet.Forward; {
+	case !forward && !p.Verdict.IsPunt():
+		t.dropped = append(t.dropped, p)
+	case t.parking.holdsFlowOf(p) || !forward && t.mustWait(now, p):
+		t.park(p)
+	case forward && !t.punts.holdsFlowOf(p):
+		t.enqueue(p)
+	default:
+		t.enqueuePunt(now, p)
+	}
 }
 
 func (t *transmitter) afterSteps(prog *program) {

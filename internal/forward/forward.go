@@ -107,15 +107,24 @@ func (r *router) Process(batch []*packet.Packet) {
 	port := -1
 	for _, p := range batch {
 		if int(p.In) != port {
-			port, r.in = int(p.In), r.ports[p.In].Load()
-			r.inState = r.in.State()
+			port = int(p.In)
+			r.enter(p.In)
 		}
-		if p.Version() == 4 {
-			p.Verdict = r.forward4(p)
-		} else {
-			p.Verdict = r.forward6(p)
-		}
+		p.Verdict = r.forward(p)
 	}
+}
+
+// enter says which port the next packets came from.
+func (r *router) enter(port uint8) {
+	r.in = r.ports[port].Load()
+	r.inState = r.in.State()
+}
+
+func (r *router) forward(p *packet.Packet) packet.Verdict {
+	if p.Version() == 4 {
+		return r.forward4(p)
+	}
+	return r.forward6(p)
 }
 
 var verdictOf = [...]packet.Verdict{

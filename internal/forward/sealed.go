@@ -14,7 +14,7 @@ import (
 
 var (
 	// Unresolved is the verdict of such a packet whose neighbour is not known
-	// yet. It waits in the transmitter, which calls Retry.
+	// yet. It waits in the transmitter for a retry.
 	Unresolved = packet.NewPunt("unresolved")
 
 	dropUnroutable = packet.NewDrop("tunnel_unroutable")
@@ -26,7 +26,7 @@ var (
 func (r *Router) Output() workers.Stage {
 	return workers.Func(func(batch []*packet.Packet) {
 		for _, p := range batch {
-			p.Verdict, _ = r.Retry(p)
+			p.Verdict = r.forwardSealed(p)
 		}
 	})
 }
@@ -37,38 +37,30 @@ func (r *Router) Inner() workers.Stage {
 		for _, p := range batch {
 			if p.Verdict = dropTunnelTTL; !LastHop(p) {
 				TakeHop(p)
-				p.Verdict, _ = r.Retry(p)
+				p.Verdict = r.forwardSealed(p)
 			}
 		}
 	})
 }
 
-// Wanted is a neighbour for Linux to resolve.
-type Wanted struct {
-	Link int
-	Addr netip.Addr
-}
-
-// Retry addresses a tunnel's packet to its next hop, or says which one is missing.
-func (r *Router) Retry(p *packet.Packet) (packet.Verdict, Wanted) {
+// forwardSealed addresses a tunnel's packet to its next hop.
+func (r *Router) forwardSealed(p *packet.Packet) packet.Verdict {
 	dst := p.Dst()
 	route := r.Table.Lookup(dst)
 	if route.Kind != fib.Unicast || !dst.IsGlobalUnicast() {
-		return dropUnroutable, Wanted{}
+		return dropUnroutable
 	}
 	hop := route.Pick(p.Hash)
 	out := hop.Link.State()
 	switch {
 	case !out.IsPort || !out.Up:
-		return dropUnroutable, Wanted{}
+		return dropUnroutable
 	case len(p.Network()) > mtu(route, linkMTU(out, dst)):
-		return dropTunnelMTU, Wanted{}
+		return dropTunnelMTU
 	case r.address(p, hop, out):
-		return packet.Forward, Wanted{}
-	case hop.Gateway != nil:
-		dst = hop.Gateway.Addr
+		return packet.Forward
 	}
-	return Unresolved, Wanted{hop.Link.Index, dst}
+	return Unresolved
 }
 
 func linkMTU(link *fib.LinkState, dst netip.Addr) int {

@@ -61,7 +61,6 @@ type router struct {
 	// busy says that a role may still be running.
 	busy    bool
 	keyring *esp.Keyring
-	wanted  chan forward.Wanted
 	// devices has the latest state of the ports, if it is news.
 	devices chan []mirror.Port
 	// started says that the fields above are set, and stopping that they are
@@ -78,7 +77,7 @@ func Run(ctx context.Context, cfg *config.Config, placement dataplane.Placement,
 	defer signal.Stop(hangUp)
 	r := &router{
 		load: load, hangUp: hangUp, reloadRequests: make(chan chan<- reloaded), queueLimit: cfg.QueueLimit,
-		cfg: cfg, placement: placement, log: log, devices: make(chan []mirror.Port, 1), wanted: make(chan forward.Wanted, 64),
+		cfg: cfg, placement: placement, log: log, devices: make(chan []mirror.Port, 1),
 	}
 	defer func() {
 		for _, cleanup := range slices.Backward(r.cleanups) {
@@ -197,14 +196,20 @@ func (r *router) build() error {
 		return err
 	}
 	mem.PreferHuge(r.memory)
+	resolver, err := startResolver()
+	if err != nil {
+		return err
+	}
+	r.atExit(resolver.close)
 	cfg := dataplane.Config{
 		Pool:         dataplane.NewPool(r.memory, xsk.FrameSize),
 		Placement:    r.placement,
 		StallAfter:   stallAfter,
 		LimitedPunts: forward.ErrorPunts,
+		QueuedPunts:  forward.QueuedPunts,
 		Punt:         r.punt,
 		Parked:       forward.Unresolved,
-		Retry:        r.retry,
+		Retry:        r.forward.Retrier(resolver.want),
 	}
 	if err := binary.Read(rand.Reader, binary.NativeEndian, &cfg.Key); err != nil {
 		return err
@@ -271,7 +276,6 @@ func (r *router) run(ctx context.Context) error {
 		exited <- r.pipeline.Run(running)
 		stop()
 	}()
-	go r.resolve(running)
 	err := r.supervise(ctx, running)
 	r.stopping.Store(true)
 	notify(daemon.SdNotifyStopping)

@@ -10,6 +10,7 @@ import (
 
 	"braid/internal/lab"
 	"braid/internal/labtest"
+	"braid/internal/thread"
 	"braid/internal/traffic"
 )
 
@@ -88,16 +89,15 @@ func TestLinkFaults(t *testing.T) {
 		name   string
 		queues int
 		args   []string
-		faults []linkFault
 	}{
-		{"native", 1, nil, slices.Concat(routerFaults, hostFaults)},
-		{"four queues", 4, nil, []linkFault{routerFaults[0], hostFaults[1]}},
-		{"generic", 1, []string{"--generic-xdp"}, []linkFault{routerFaults[0], hostFaults[1]}},
+		{"native", 1, nil},
+		{"four queues", 4, nil},
+		{"generic", 1, []string{"--generic-xdp"}},
 	} {
 		line := newLine(t, setup.queues)
 		warm(t, line)
 		r := startRouter(t, line.Router, append(setup.args, "--scheduler", "porr", "--emulate", "20us")...)
-		for _, f := range setup.faults {
+		for _, f := range slices.Concat(routerFaults, hostFaults) {
 			t.Run(setup.name+"/"+f.name, func(t *testing.T) {
 				result := during(t, stream(line, 2200*time.Millisecond), func() {
 					time.Sleep(200 * time.Millisecond)
@@ -199,5 +199,23 @@ func TestASecondRouterIsRefused(t *testing.T) {
 	intact(t, during(t, stream(line, time.Second), func() {
 		contains(t, refused(t, line.Router, 1, self("run --port r1 --port r0 --listen= --control none")), "port r1", "another")
 	}))
+	onFastPath(t, line, r)
+}
+
+// Linux empties a neighbour's queue beside the packets that still come, in any order.
+func TestANeighbourThatAnswersLate(t *testing.T) {
+	labtest.Long(t)
+	line, cpus := newLine(t, 1), thread.Allowed()
+	warm(t, line)
+	check(t, line.Right.Sysctl("net/ipv4/conf/b0/arp_ignore=8"))
+	answer := fmt.Sprintf("taskset -c %d ip neigh replace 198.18.1.2 dev r1 lladdr %s nud reachable", cpus[0], lab.MAC("b0"))
+	r := startRouter(t, line.Router, "--cpus", fmt.Sprint(cpus[len(cpus)-1]), "--emulate", "40us")
+	s := stream(line, 2*time.Second)
+	s.Rate = 30_000
+	survived(t, during(t, s, func() {
+		for range 10 {
+			sh(t, line.Router, "ip neigh flush dev r1; sleep 0.05; "+answer+"; sleep 0.1")
+		}
+	}), time.Second)
 	onFastPath(t, line, r)
 }
