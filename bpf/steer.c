@@ -18,7 +18,10 @@ struct port {
 	__u8 token[ETH_ALEN];
 	__u16 max_frame;
 	// Nonzero: what braid cannot take is dropped, and not left to Linux.
-	__u16 guard;
+	__u8 guard;
+	// Nonzero: braid has packets of this port that Linux must not overtake, so
+	// what comes while the sockets are replaced is dropped.
+	__u8 claimed;
 };
 
 // IPv4 addresses are in their IPv4-mapped form, with is_v4 set.
@@ -27,7 +30,7 @@ struct address {
 	__u32 is_v4;
 };
 
-enum outcome { HOST, FOREIGN, OVERSIZE, NO_SOCKET, GUARDED, OUTCOMES };
+enum outcome { HOST, FOREIGN, OVERSIZE, NO_SOCKET, GUARDED, REOPENING, OUTCOMES };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -182,6 +185,6 @@ int braid_steer(struct xdp_md *ctx)
 	if (bpf_xdp_get_buff_len(ctx) > self->max_frame)
 		return leave(self, OVERSIZE);
 	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_ABORTED) != XDP_REDIRECT)
-		return leave(self, NO_SOCKET);
+		return self->claimed ? count(REOPENING, XDP_DROP) : leave(self, NO_SOCKET);
 	return XDP_REDIRECT;
 }

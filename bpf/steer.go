@@ -20,7 +20,7 @@ import (
 )
 
 // outcomeNames follows enum outcome in steer.c.
-var outcomeNames = []string{"host", "foreign", "oversize", "no_socket", "guarded"}
+var outcomeNames = []string{"host", "foreign", "oversize", "no_socket", "guarded", "reopening"}
 
 // Host is what the XDP programs of all ports know of the host.
 type Host struct {
@@ -88,6 +88,8 @@ type Port struct {
 	// Guard drops the transit traffic that braid does not take, and keeps the
 	// program attached when the process ends.
 	Guard bool
+	// Claimed drops transit traffic while there is no socket for it.
+	Claimed bool
 }
 
 // Steering is the XDP program on one port.
@@ -152,9 +154,8 @@ func (s *Steering) attach(port Port, generic bool) (err error) {
 
 func (s *Steering) configure(port Port) error {
 	copy(s.config.Mac[:], port.Device.Attrs().HardwareAddr)
-	if s.config.MaxFrame, s.config.Guard = uint16(port.MaxFrame), 0; port.Guard {
-		s.config.Guard = 1
-	}
+	flag := map[bool]uint8{true: 1}
+	s.config.MaxFrame, s.config.Guard, s.config.Claimed = uint16(port.MaxFrame), flag[port.Guard], flag[port.Claimed]
 	return s.objects.Port.Put(uint32(0), &s.config)
 }
 

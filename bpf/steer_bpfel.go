@@ -24,7 +24,8 @@ type steerPort struct {
 	Mac      [6]uint8
 	Token    [6]uint8
 	MaxFrame uint16
-	Guard    uint16
+	Guard    uint8
+	Claimed  uint8
 }
 
 // Names of all BPF objects in the ELF.

@@ -39,7 +39,7 @@ func printStatus(w io.Writer, s telemetry.Snapshot) {
 	for _, p := range s.Ports {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%d\t%s\t%d\t%d\n", p.Name, either(p.Up, "up", "down"), p.XDPMode,
 			either(p.ZeroCopy, "zero-copy", "copy"), len(p.Queues), rateOr(p.Rate, "-"), p.RxPackets, p.TxPackets)
-		lost[p.Name+" guarded"] = p.XDP["guarded"]
+		lost[p.Name+" guarded"], lost[p.Name+" reopening"] = p.XDP["guarded"], p.XDP["reopening"]
 		for _, q := range p.Queues {
 			lost[p.Name+" receive ring full"] += q.RxRingFull + q.RxDropped
 			lost[p.Name+" refused by the driver"] += q.TxDropped

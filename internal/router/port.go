@@ -29,6 +29,9 @@ type port struct {
 	device   netlink.Link
 	offloads offloads
 	problem  string
+	// claimed keeps Linux from forwarding while the sockets are replaced, which
+	// would overtake the packets that are still inside.
+	claimed bool
 
 	// mu keeps a scrape off sockets and maps that are being closed.
 	mu       sync.Mutex
@@ -39,7 +42,7 @@ type port struct {
 func (p *port) steeringOf(device netlink.Link) bpf.Port {
 	const ethernetHeader, vlanTag = 14, 4
 	a := device.Attrs()
-	return bpf.Port{Device: device, Guard: p.router.failClosed.Load(), MaxFrame: min(a.MTU+ethernetHeader+vlanTag, xsk.MaxFrame)}
+	return bpf.Port{Device: device, Guard: p.router.failClosed.Load(), Claimed: p.claimed, MaxFrame: min(a.MTU+ethernetHeader+vlanTag, xsk.MaxFrame)}
 }
 
 func (p *port) attach(device netlink.Link) error {
@@ -80,8 +83,8 @@ func (p *port) reconcile(ctx context.Context, device netlink.Link) error {
 	stale := p.sockets != nil && (!up || p.sockets.Broken())
 	if device != p.device {
 		p.device = device
-		if err := p.steering.Load().Update(p.steeringOf(device)); err != nil {
-			return fmt.Errorf("port %s: update the XDP program: %w", p.name, err)
+		if err := p.updateSteering(); err != nil {
+			return err
 		}
 		stale = stale || p.sockets != nil && len(p.sockets.FDs()) != hostcheck.Queues(device)
 	}
@@ -93,7 +96,23 @@ func (p *port) reconcile(ctx context.Context, device netlink.Link) error {
 		}
 	}
 	if up && p.sockets == nil {
-		return p.openSockets(ctx)
+		err := p.openSockets(ctx)
+		return errors.Join(err, p.claim(err == nil))
+	}
+	return nil
+}
+
+func (p *port) claim(claimed bool) error {
+	p.claimed = claimed
+	return p.updateSteering()
+}
+
+func (p *port) updateSteering() error {
+	if p.device == nil {
+		return nil
+	}
+	if err := p.steering.Load().Update(p.steeringOf(p.device)); err != nil {
+		return fmt.Errorf("port %s: update the XDP program: %w", p.name, err)
 	}
 	return nil
 }
@@ -145,7 +164,6 @@ func xdpMode(s *bpf.Steering) string {
 	return "native"
 }
 
-// stopSteering leaves the port's traffic to Linux.
 func (p *port) stopSteering() {
 	if p.sockets == nil {
 		return

@@ -90,9 +90,7 @@ func (r *router) steer(configs ...*config.Config) error {
 	r.failClosed.Store(slices.ContainsFunc(configs, (*config.Config).FailsClosed))
 	err := r.host.SetTunnels(spis)
 	for _, p := range r.ports {
-		if p.device != nil {
-			err = errors.Join(err, p.steering.Load().Update(p.steeringOf(p.device)))
-		}
+		err = errors.Join(err, p.updateSteering())
 	}
 	return err
 }

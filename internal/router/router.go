@@ -281,6 +281,7 @@ func (r *router) run(ctx context.Context) error {
 	notify(daemon.SdNotifyStopping)
 	// Linux takes over first, so that nothing is lost while the pipeline drains.
 	for _, p := range r.ports {
+		err = errors.Join(err, p.claim(false))
 		p.stopSteering()
 	}
 	r.awaitQuiet()

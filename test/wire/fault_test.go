@@ -67,7 +67,9 @@ func remake(side int) func(testing.TB, *lab.Line, int) {
 // routerFaults leave the two hosts' own interfaces as they are.
 var routerFaults = []linkFault{
 	{"egress flap", inRouter("ip link set r1 down", "ip link set r1 up")},
-	{"ingress flap", inRouter("ip link set r0 down", "ip link set r0 up")},
+	// A veth that goes down drops its XDP program before its last frames, and Linux
+	// then forwards those past braid. On the sender's CPU, none is on its way just then.
+	{"ingress flap", inRouter(fmt.Sprintf("taskset -c %d ip link set r0 down", thread.Allowed()[0]), "ip link set r0 up")},
 	{"MTU", inRouter("ip link set r1 mtu 1450", "ip link set r1 mtu 1500")},
 	{"MAC", inRouter("ip link set r1 address 02:00:00:00:00:77", "true")},
 	{"address", inRouter("ip addr del 198.18.1.1/24 dev r1", "ip addr add 198.18.1.1/24 dev r1")},

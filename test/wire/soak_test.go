@@ -102,6 +102,9 @@ func TestSoak(t *testing.T) {
 	if result.Received < *soakPackets || result.Reordered+result.Duplicated != 0 || m.sum("braid_tx_packets_total") < 0.9*float64(result.Received) {
 		t.Error("too few packets came through braid, or not in order and once")
 	}
+	if n := m.sum("braid_xdp_packets_total", "no_socket"); n > 0 {
+		t.Errorf("%v packets were left to Linux, where they could overtake", n)
+	}
 	for _, at := range result.Late {
 		n, _ := slices.BinarySearchFunc(history, at, func(e soakEvent, at time.Duration) int { return cmp.Compare(e.at, at) })
 		t.Logf("out of order at %v, after %v", at, history[max(n-4, 0):n])
