@@ -208,7 +208,11 @@ func (t *transmitter) release(now time.Duration) {
 		t.pipeline.counters.delay.Observe(uint64(max(now-p.Arrived, 0)), len(t.ready))
 	}
 	for _, p := range t.ready {
-		if p != nil {
+		switch {
+		case p == nil:
+		case p.Verdict == packet.Forward && t.parking.queue.Len()+t.punts.queue.Len() == 0:
+			t.enqueue(p) // as pass would, without the call
+		default:
 			t.pass(now, p)
 		}
 	}
