@@ -27,11 +27,11 @@ type counters struct {
 	_               cpu.CacheLinePad
 	queued, free    atomic.Int64 // the dispatcher's
 	dispatcherBusy  atomic.Uint64
-	batches         telemetry.Histogram
+	batches         histogram
 	_               cpu.CacheLinePad
 	held            atomic.Int64 // the transmitter's
 	transmitterBusy atomic.Uint64
-	delay           telemetry.Histogram
+	delay           histogram
 }
 
 type traffic struct {
@@ -142,8 +142,8 @@ func (p *Pipeline) Snapshot() telemetry.Snapshot {
 		Fragments:       c.fragments.Load(),
 		Panics:          c.panics.Load(),
 		Frames:          telemetry.Frames{Total: int64(p.cfg.Pool.Size()), Free: c.free.Load()},
-		Batches:         c.batches.Read(),
-		Delay:           c.delay.Read(),
+		Batches:         c.batches.read(),
+		Delay:           c.delay.read(),
 	}
 	for _, v := range packet.Reasons() {
 		if v.IsPunt() && p.cfg.Punt != nil {

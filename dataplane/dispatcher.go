@@ -88,7 +88,7 @@ func (d *dispatcher) receive(now time.Duration, port int) int {
 		bytes += p.Len()
 	}
 	d.pipeline.counters.received[port].add(received, bytes)
-	d.pipeline.counters.batches.Observe(uint64(received), 1)
+	d.pipeline.counters.batches.observe(uint64(received), 1)
 	prog := d.admitting
 	if prog.Classify != nil {
 		if batch = prog.Classify(batch, d.pool); len(batch) > received {

@@ -205,7 +205,7 @@ func (t *transmitter) release(now time.Duration) {
 		t.afterSteps(prog)
 	}
 	if p := t.ready[0]; p != nil {
-		t.pipeline.counters.delay.Observe(uint64(max(now-p.Arrived, 0)), len(t.ready))
+		t.pipeline.counters.delay.observe(uint64(max(now-p.Arrived, 0)), len(t.ready))
 	}
 	for _, p := range t.ready {
 		switch {

@@ -89,7 +89,7 @@ func (p *Packet) parseAny(b []byte, key *Key) Verdict {
 		}
 		if version == 0 {
 			p.network = uint16(len(b))
-			return DropTruncated
+			return dropTruncated
 		}
 	}
 	ip := b[p.network:]
@@ -97,15 +97,15 @@ func (p *Packet) parseAny(b []byte, key *Key) Verdict {
 	case len(ip) == 0 && version == 0:
 		return DropNotIP
 	case len(ip) < ipv4Len:
-		return DropTruncated
+		return dropTruncated
 	case version != 0 && ip[0]>>4 != version:
-		return DropBadHeader
+		return dropBadHeader
 	case ip[0]>>4 == 4:
 		return p.parse4(ip, key)
 	case ip[0]>>4 == 6:
 		return p.parse6(ip, key)
 	}
-	return DropBadHeader
+	return dropBadHeader
 }
 
 // Reparse reads the headers again after a stage has rewritten them, and makes
@@ -127,17 +127,17 @@ func (p *Packet) Reparse() Verdict {
 func (p *Packet) parse4(ip []byte, key *Key) Verdict {
 	header, total := int(ip[0]&0x0f)*4, int(be.Uint16(ip[2:]))
 	if header < ipv4Len {
-		return DropBadHeader
+		return dropBadHeader
 	}
 	if header > len(ip) {
-		return DropTruncated
+		return dropTruncated
 	}
 	verdict := Forward
 	switch {
 	case total < header:
-		verdict = DropBadHeader
+		verdict = dropBadHeader
 	case total > len(ip):
-		verdict = DropTruncated
+		verdict = dropTruncated
 	default:
 		ip = ip[:total]
 	}
@@ -176,9 +176,9 @@ func sourceRouteIn(options []byte) flags {
 
 func (p *Packet) parse6(ip []byte, key *Key) Verdict {
 	if len(ip) < ipv6Len {
-		return DropTruncated
+		return dropTruncated
 	}
-	verdict := DropTruncated
+	verdict := dropTruncated
 	if total := ipv6Len + int(be.Uint16(ip[4:])); total <= len(ip) {
 		ip, verdict = ip[:total], Forward
 	}

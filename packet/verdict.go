@@ -9,11 +9,12 @@ type Verdict uint8
 // Forward lets a packet carry on.
 const Forward Verdict = 0
 
-// The reasons for which Parse refuses a packet.
+// DropNotIP is what Parse says of a frame that has no IP in it.
+var DropNotIP = NewDrop("not_ip")
+
 var (
-	DropNotIP     = NewDrop("not_ip")
-	DropTruncated = NewDrop("truncated")
-	DropBadHeader = NewDrop("bad_header")
+	dropTruncated = NewDrop("truncated")
+	dropBadHeader = NewDrop("bad_header")
 )
 
 type reason struct {

@@ -81,7 +81,7 @@ func (out emitter) port(p Port) {
 	out.counter("rx_bytes", "Bytes received.", p.RxBytes, "port", p.Name)
 	out.counter("tx_packets", "Packets sent.", p.TxPackets, "port", p.Name)
 	out.counter("tx_bytes", "Bytes sent.", p.TxBytes, "port", p.Name)
-	out.gauge("port_up", "Whether a port is attached and has its sockets.", truth(p.Up), "port", p.Name)
+	out.gauge("port_up", "Whether a port is up, attached and has its sockets.", truth(p.Up), "port", p.Name)
 	out.gauge("port_info", "How a port is attached.", 1, "port", p.Name, "xdp_mode", p.XDPMode, "zero_copy", strconv.FormatBool(p.ZeroCopy))
 	for outcome, n := range p.XDP {
 		out.counter("xdp_packets", "Frames that the XDP program did not steer to braid.", n, "port", p.Name, "outcome", outcome)
@@ -97,7 +97,7 @@ func (out emitter) port(p Port) {
 			{"fill_ring_empty_events", "Times that the kernel found the fill ring empty.", q.FillRingEmpty},
 			{"tx_invalid_descriptors", "Invalid descriptors in the transmit ring.", q.TxInvalid},
 			{"tx_ring_empty_events", "Times that the kernel found the transmit ring empty.", q.TxRingEmpty},
-			{"tx_dropped_packets", "Frames that the driver refused.", q.TxDropped},
+			{"tx_dropped_packets", "Frames that the driver refused, or that a link going down left unsent.", q.TxDropped},
 		} {
 			out.counter("xsk_"+c.name, c.help, c.n, "port", p.Name, "queue", strconv.Itoa(i))
 		}

@@ -37,6 +37,13 @@ type Snapshot struct {
 	Gauges  []Gauge      `json:"scheduler_state"`
 }
 
+// Distribution is a histogram. Counts[i] is the number of values above 2^(i-1)
+// and up to 2^i; the last also has all larger ones.
+type Distribution struct {
+	Counts []uint64 `json:"counts"`
+	Sum    uint64   `json:"sum"`
+}
+
 // Gauge is a number that the scheduler shows.
 type Gauge struct {
 	Name string `json:"name"`
@@ -49,7 +56,7 @@ type Gauge struct {
 // Port is one port's state.
 type Port struct {
 	Name string `json:"name"`
-	// Up says that the port is attached and has its sockets.
+	// Up says that the port is up, attached and has its sockets.
 	Up bool `json:"up"`
 	// XDPMode is "native" or "generic".
 	XDPMode  string `json:"xdp_mode"`
@@ -74,7 +81,8 @@ type Queue struct {
 	FillRingEmpty uint64 `json:"fill_ring_empty"`
 	TxInvalid     uint64 `json:"tx_invalid"`
 	TxRingEmpty   uint64 `json:"tx_ring_empty"`
-	// TxDropped counts the frames that the driver refused.
+	// TxDropped counts the frames that the driver refused, or that were in the
+	// ring when the link went down.
 	TxDropped uint64 `json:"tx_dropped"`
 }
 

@@ -2,7 +2,6 @@ package capture
 
 import (
 	"bufio"
-
 	"compress/gzip"
 	"encoding/binary"
 	"errors"

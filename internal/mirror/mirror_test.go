@@ -152,3 +152,33 @@ func TestResyncsAfterAnOverrun(t *testing.T) {
 		t.Errorf("%+v", got)
 	}
 }
+
+func TestAResyncUnderChurnLosesNoRoute(t *testing.T) {
+	labtest.Tools(t, "ip")
+	if !labtest.Isolate(t) {
+		return
+	}
+	const routes = 2000
+	var script, churn strings.Builder
+	for i := range routes {
+		fmt.Fprintf(&script, ";nexthop add id %d via 198.18.1.2 dev y; route add 198.19.%d.%d/32 nhid %[1]d", i+10, i/256, i%256)
+		churn.WriteString("nexthop add id 1 via 198.18.0.2 dev x\nnexthop del id 1\n")
+	}
+	ip(t, twoLinks+script.String())
+	m, _ := start(t)
+	defer m.Close()
+	// A change of the nexthop objects interrupts their dump.
+	cmd := exec.Command("ip", "-batch", "-")
+	cmd.Stdin = strings.NewReader(churn.String())
+	labtest.Check(t, cmd.Start())
+	defer cmd.Wait()         //nolint:errcheck // it is killed
+	defer cmd.Process.Kill() //nolint:errcheck // it may have ended
+	for before, deadline := m.resyncs.Load(), time.Now().Add(20*time.Second); m.resyncs.Load() < before+20; {
+		m.requestResync()
+		for i := range routes {
+			if addr := netip.AddrFrom4([4]byte{198, 19, byte(i / 256), byte(i)}); m.table.Lookup(addr).Kind != fib.Unicast || time.Now().After(deadline) {
+				t.Fatalf("after %d resyncs, %v is %s", m.resyncs.Load()-before, addr, describe(m.table.Lookup(addr)))
+			}
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -18,7 +19,7 @@ import (
 )
 
 // port follows whichever device has its name. The program is attached while
-// there is one, and the sockets are open while it is up.
+// there is one, and the sockets are opened once it is up.
 type port struct {
 	*xsk.Port
 	router     *router
@@ -33,10 +34,12 @@ type port struct {
 	// would overtake the packets that are still inside.
 	claimed bool
 
+	up atomic.Bool // the device is
 	// mu keeps a scrape off sockets and maps that are being closed.
 	mu       sync.Mutex
 	steering atomic.Pointer[bpf.Steering]
 	sockets  *xsk.Sockets
+	closed   []telemetry.Queue // what earlier sockets have counted
 }
 
 func (p *port) steeringOf(device netlink.Link) bpf.Port {
@@ -80,19 +83,24 @@ func (p *port) reconcile(ctx context.Context, device netlink.Link) error {
 		}
 	}
 	up := device.Attrs().Flags&net.FlagUp != 0
-	stale := p.sockets != nil && (!up || p.sockets.Broken())
+	if p.up.Swap(up) != up && p.sockets != nil {
+		p.router.log.Info(map[bool]string{true: "port is up", false: "port is down"}[up], "port", p.name)
+	}
 	if device != p.device {
 		p.device = device
 		if err := p.updateSteering(); err != nil {
 			return err
 		}
-		stale = stale || p.sockets != nil && len(p.sockets.FDs()) != hostcheck.Queues(device)
 	}
 	// Frames stuck in the transmit ring go with the sockets. They would
 	// otherwise leave, long out of order, when the link returns.
-	if stale {
+	if p.sockets != nil && (p.sockets.Broken() || up && len(p.sockets.FDs()) != hostcheck.Queues(device)) {
 		if err := p.closeSockets(ctx); err != nil {
 			return err
+		}
+		// The news may be on its way, and a bind to a link that is down can cost zero-copy.
+		if now, err := netlink.LinkByIndex(device.Attrs().Index); err != nil || now.Attrs().Flags&net.FlagUp == 0 {
+			return nil
 		}
 	}
 	if up && p.sockets == nil {
@@ -182,7 +190,7 @@ func (p *port) closeSockets(ctx context.Context) error {
 		return err
 	}
 	p.releaseSockets()
-	p.router.log.Info("port is down", "port", p.name)
+	p.router.log.Info("port has lost its sockets", "port", p.name)
 	return nil
 }
 
@@ -190,6 +198,8 @@ func (p *port) releaseSockets() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.sockets != nil {
+		p.closed = p.queues()
+		p.closed[0].TxDropped += uint64(p.sockets.Unsent())
 		p.sockets.Close()
 		p.sockets = nil
 	}
@@ -237,16 +247,25 @@ func (p *port) describe(to *telemetry.Port) {
 	if steering := p.steering.Load(); steering != nil {
 		to.XDPMode, to.XDP = xdpMode(steering), steering.Outcomes()
 	}
-	if p.sockets == nil {
-		return
+	if to.Queues = slices.Clone(p.closed); p.sockets != nil {
+		to.Up, to.ZeroCopy, to.Queues = p.up.Load(), p.sockets.ZeroCopy(), p.queues()
 	}
-	to.Up, to.ZeroCopy = true, p.sockets.ZeroCopy()
-	queues, refused := p.sockets.Statistics()
-	for _, q := range queues {
-		to.Queues = append(to.Queues, telemetry.Queue{
-			RxDropped: q.Rx_dropped, RxInvalid: q.Rx_invalid_descs, RxRingFull: q.Rx_ring_full,
-			FillRingEmpty: q.Rx_fill_ring_empty_descs, TxInvalid: q.Tx_invalid_descs, TxRingEmpty: q.Tx_ring_empty_descs,
-		})
+}
+
+// queues adds the counts of the open sockets to those of the closed ones.
+func (p *port) queues() []telemetry.Queue {
+	stats, refused := p.sockets.Statistics()
+	queues := make([]telemetry.Queue, len(stats))
+	copy(queues, p.closed)
+	for i, s := range stats {
+		q := &queues[i]
+		q.RxDropped += s.Rx_dropped
+		q.RxInvalid += s.Rx_invalid_descs
+		q.RxRingFull += s.Rx_ring_full
+		q.FillRingEmpty += s.Rx_fill_ring_empty_descs
+		q.TxInvalid += s.Tx_invalid_descs
+		q.TxRingEmpty += s.Tx_ring_empty_descs
 	}
-	to.Queues[0].TxDropped = refused
+	queues[0].TxDropped += refused
+	return queues
 }

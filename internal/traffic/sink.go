@@ -73,7 +73,7 @@ func (s *Sink) Count(now time.Duration, payload []byte, length int) {
 		return
 	}
 	if late := s.result.Late; seq < f.highest && len(late) < mostLate && (len(late) == 0 || now-late[len(late)-1] > 100*time.Millisecond) {
-		s.result.Late = append(late, now)
+		s.result.Late = append(s.result.Late, now)
 	}
 	f.meter.Observe(uint64(seq))
 	if s.last > 0 {

@@ -232,6 +232,10 @@ func (s *Sockets) Statistics() (queues []unix.XDPStatistics, refused uint64) {
 	return queues, s.refused.Load()
 }
 
+// Unsent returns the frames that the kernel has not taken from the transmit
+// ring. No Port may be using the sockets.
+func (s *Sockets) Unsent() int { return s.tx.unread() }
+
 // Close releases the sockets. No Port may be using them.
 func (s *Sockets) Close() {
 	s.tx.unmap()
