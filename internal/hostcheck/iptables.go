@@ -2,8 +2,10 @@ package hostcheck
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"unsafe"
 
@@ -29,20 +31,19 @@ const (
 
 type legacyFamily struct {
 	command, names string
+	modules        string // of the tables, less the table's name
 	domain, level  int
 	targetOffset   int // where an entry says where its target is
 }
 
 func legacyChains() (found []string, err error) {
 	for _, f := range []legacyFamily{
-		{"iptables-legacy", "/proc/net/ip_tables_names", unix.AF_INET, unix.IPPROTO_IP, 88},
-		{"ip6tables-legacy", "/proc/net/ip6_tables_names", unix.AF_INET6, unix.IPPROTO_IPV6, 140},
+		{"iptables-legacy", "/proc/net/ip_tables_names", "/sys/module/iptable_", unix.AF_INET, unix.IPPROTO_IP, 88},
+		{"ip6tables-legacy", "/proc/net/ip6_tables_names", "/sys/module/ip6table_", unix.AF_INET6, unix.IPPROTO_IPV6, 140},
 	} {
-		// Asking for a table that is not listed would create it.
-		names, _ := os.ReadFile(f.names)
-		for table := range strings.FieldsSeq(string(names)) {
+		for _, table := range f.tables() {
 			hooks, err := f.activeHooks(table)
-			if err != nil {
+			if err != nil && !errors.Is(err, unix.ENOENT) {
 				return found, err
 			}
 			for _, hook := range hooks {
@@ -51,6 +52,20 @@ func legacyChains() (found []string, err error) {
 		}
 	}
 	return found, nil
+}
+
+// tables returns those that may be in use. Asking for any other would load its
+// module or, on a kernel without modules, create it empty.
+func (f legacyFamily) tables() []string {
+	names, err := os.ReadFile(f.names)
+	if !os.IsPermission(err) {
+		return strings.Fields(string(names))
+	}
+	// Only root may read the list, whatever the capabilities.
+	exists := func(path string) bool { return unix.Access(path, unix.F_OK) == nil }
+	return slices.DeleteFunc([]string{"filter", "nat", "mangle", "raw"}, func(table string) bool {
+		return exists("/proc/modules") && !exists(f.modules+table)
+	})
 }
 
 // activeHooks returns the transit chains that have a rule or do not accept.

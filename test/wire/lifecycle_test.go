@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"braid/internal/lab"
 	"braid/internal/labtest"
 )
@@ -124,6 +126,15 @@ func TestMissingPrivileges(t *testing.T) {
 	contains(t, refused(t, newLine(t, 1).Router, 1, asNobody(t, "run --port r0")), "CAP_NET_ADMIN", "sudo")
 }
 
+func TestAFirewallIsSeenWithoutRoot(t *testing.T) {
+	labtest.Tools(t, "iptables-legacy")
+	line := newLine(t, 1)
+	sh(t, line.Router, "iptables-legacy -A FORWARD -p udp -j DROP")
+	cmd := asNobody(t, "run --port r0 --control none")
+	cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_BPF, unix.CAP_IPC_LOCK}
+	contains(t, refused(t, line.Router, 1, cmd), "iptables-legacy chain FORWARD")
+}
+
 func TestHostPolicyThatIsHarmlessOrAccepted(t *testing.T) {
 	labtest.Tools(t, "nft", "iptables-legacy")
 	line := newLine(t, 1)
@@ -147,7 +158,7 @@ func awaitLog(t testing.TB, r router, text string) {
 }
 
 func TestDemo(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	host := newLine(t, 1).Left
 	for want, cmd := range map[string]*exec.Cmd{"AF_XDP, in three namespaces": self("demo"), "in-memory ports (not root)": asNobody(t, "demo")} {
 		p, err := host.Run(cmd)
