@@ -138,7 +138,7 @@ func TestFlowsMoveToTheOtherRouter(t *testing.T) {
 }
 
 func TestAgreesWithTheKernelUnderBGP(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	prefixes := bench.InternetPrefixes(*bgpRoutes, 1)
 	patience := time.Minute + time.Duration(len(prefixes))*500*time.Microsecond
 	for i, daemon := range []string{"BIRD", "FRR"} {

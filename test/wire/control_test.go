@@ -40,7 +40,7 @@ func TestStatusRoutesAndTrace(t *testing.T) {
 	background(t, line.Left, "ping", "-q", "-i0.05", "-w300", "198.19.0.1")
 	ctx, stop := context.WithCancel(t.Context())
 	var sending sync.WaitGroup
-	sending.Go(func() { _, _ = stream(line, 5*time.Minute).Run(ctx) }) // the traces show that it ran
+	sending.Go(func() { _, _ = bearable(stream(line, 5*time.Minute)).Run(ctx) }) // the traces show that it ran
 	contains(t, r.ask("trace -n 5 --timeout 30s --protocol udp --dst-port 9000 -w "+file), "> 198.18.1.2:9000 udp", "sent on r1", "class web, worker ", "queue ")
 	if lost := r.ask("trace -n 2 --timeout 30s --lost --protocol icmp"); strings.Count(lost, "198.19.0.1 icmpv4 98 bytes, dropped: blackhole") != 2 {
 		t.Error(lost)
@@ -193,7 +193,7 @@ func TestDoctor(t *testing.T) {
 }
 
 func TestTopFitsASmallTerminal(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	labtest.Tools(t, "tmux")
 	line := newLine(t, 1)
 	r := startRouter(t, line.Router, "--workers", "4", "--emulate", "50us", "--config", writeFile(t, "braid.yaml", "classes: [{name: web, match: {dst_port: 9000}}]"))

@@ -48,7 +48,7 @@ func TestForwardsWithTheUnitsCapabilities(t *testing.T) {
 }
 
 func TestAnIdleRouterSleeps(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	line := newLine(t, 4)
 	r := startRouter(t, line.Router)
 	intact(t, send(t, stream(line, 200*time.Millisecond)))

@@ -101,12 +101,15 @@ func TestLinkFaults(t *testing.T) {
 		r := startRouter(t, line.Router, append(setup.args, "--scheduler", "porr", "--emulate", "20us")...)
 		for _, f := range slices.Concat(routerFaults, hostFaults) {
 			t.Run(setup.name+"/"+f.name, func(t *testing.T) {
+				var lasted time.Duration
 				result := during(t, stream(line, 2200*time.Millisecond), func() {
 					time.Sleep(200 * time.Millisecond)
+					start := time.Now()
 					f.cause(t, line, setup.queues)
+					lasted = time.Since(start)
 				})
 				// Linux itself may take a second to act on a carrier, or to ask for an address again.
-				survived(t, result, faultFor+1500*time.Millisecond)
+				survived(t, result, lasted+1500*time.Millisecond)
 				onFastPath(t, line, r)
 			})
 		}
@@ -206,7 +209,7 @@ func TestASecondRouterIsRefused(t *testing.T) {
 
 // Linux empties a neighbour's queue beside the packets that still come, in any order.
 func TestANeighbourThatAnswersLate(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	line, cpus := newLine(t, 1), thread.Allowed()
 	warm(t, line)
 	check(t, line.Right.Sysctl("net/ipv4/conf/b0/arp_ignore=8"))

@@ -13,6 +13,14 @@ import (
 
 var emulated = flag.Bool("emulated", false, "this is the machine of scripts/qemu: it is slow, and its kernel has every feature")
 
+// fast skips a test that needs more packets a second than an emulator forwards.
+func fast(t *testing.T) {
+	t.Helper()
+	if labtest.Long(t); *emulated {
+		t.Skip("too fast for an emulated machine")
+	}
+}
+
 // optional runs a command that needs a feature which a kernel may lack.
 func optional(t *testing.T, h *lab.Host, command string) {
 	t.Helper()

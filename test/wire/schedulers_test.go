@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
 	"braid/internal/traffic"
 	"braid/scheduler"
 )
@@ -64,7 +63,7 @@ func together(t *testing.T, line *lab.Line, vary func(int, *lab.Stream), rates .
 }
 
 func TestClassesShareByWeightInOverload(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	const classes = `
 classes:
   - {name: gold, weight: 5, match: {dst_port: 9000}, emulate: [200us, 600us, 400us]}
@@ -98,7 +97,7 @@ queue_limit: 512
 }
 
 func TestCheapFlowKeepsItsShareUnderCBCS(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	config := writeFile(t, "braid.yaml", `
 workers: 1
 queue_limit: 256
@@ -121,7 +120,7 @@ classes:
 
 // One flow is most of a worker's capacity, and half of 400 small ones join it there.
 func TestHRWMovesFlowsOffAnOverloadedWorker(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	busiest := map[string]float64{}
 	for _, name := range []string{"hrw", "hrw-static"} {
 		line := newLine(t, 1)
@@ -139,7 +138,7 @@ func TestHRWMovesFlowsOffAnOverloadedWorker(t *testing.T) {
 }
 
 func TestAPingIsQuickInOverloadUnderAuto(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	median := map[string]time.Duration{}
 	for _, name := range []string{"auto", "flowhash"} {
 		line := newLine(t, 1)

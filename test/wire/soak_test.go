@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
 	"braid/internal/thread"
 	"braid/internal/traffic"
 	"braid/scheduler"
@@ -51,7 +50,7 @@ func (e soakEvent) String() string {
 }
 
 func TestSoak(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	line, cpus := newLine(t, 1), thread.Allowed()
 	warm(t, line)
 	config := writeFile(t, "braid.yaml", faultConfig)
@@ -113,7 +112,7 @@ func TestSoak(t *testing.T) {
 }
 
 func TestTwofoldOverload(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	d, cpus := newDiamond(t, nil), thread.Allowed()
 	r := startRouter(t, d.routers[0], "--cpus", fmt.Sprint(cpus[len(cpus)-1]), "--emulate", "50us")
 	d.startBGP(t, 0, 3)

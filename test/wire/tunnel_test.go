@@ -139,14 +139,14 @@ func TestNoCleartextAcrossAKillAndARestart(t *testing.T) {
 	fromA, fromB := s.bridged(t)
 	config := tunnelConfig(t, 0, "198.18.2.")
 	a, b := startRouter(t, s.Router, "--config", config), startRouter(t, s.b, "--config", tunnelConfig(t, 1, "198.18.2."))
-	interval, length, least := "-i0.002", "-t4", 5e6
+	interval, length, least, killAfter := "-i0.002", "-t4", 5e6, time.Second
 	if *emulated {
-		interval, length, least = "-i0.1", "-t20", 2e5
+		interval, length, least, killAfter = "-i0.1", "-t20", 2e5, 8*time.Second
 	}
 	pings := background(t, s.Left, "ping", interval, "-w120", "-q", "198.18.1.2")
 	restarted := make(chan *lab.Process)
 	go func() {
-		time.Sleep(time.Second)
+		time.Sleep(killAfter)
 		_ = a.Stop(syscall.SIGKILL)
 		time.Sleep(300 * time.Millisecond)
 		p, _ := s.Router.Braid(t.Context(), "--port", "r0", "--port", "r1", "--config", config)
