@@ -98,16 +98,19 @@ func (p *port) reconcile(ctx context.Context, device netlink.Link) error {
 		if err := p.closeSockets(ctx); err != nil {
 			return err
 		}
-		// The news may be on its way, and a bind to a link that is down can cost zero-copy.
-		if now, err := netlink.LinkByIndex(device.Attrs().Index); err != nil || now.Attrs().Flags&net.FlagUp == 0 {
-			return nil
-		}
 	}
-	if up && p.sockets == nil {
+	if up && p.sockets == nil && stillUp(device) {
 		err := p.openSockets(ctx)
 		return errors.Join(err, p.claim(err == nil))
 	}
 	return nil
+}
+
+// stillUp asks the kernel, whose news may be on its way: a bind to a link that
+// is down can cost zero-copy.
+func stillUp(device netlink.Link) bool {
+	now, err := netlink.LinkByIndex(device.Attrs().Index)
+	return err == nil && now.Attrs().Flags&net.FlagUp != 0
 }
 
 func (p *port) claim(claimed bool) error {

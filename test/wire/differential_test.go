@@ -135,7 +135,7 @@ func observe(t *testing.T, withBraid bool, rpFilter int, all [][]byte) (seen []s
 	}
 	for _, frame := range all {
 		left.send(t, frame)
-		time.Sleep(200 * time.Microsecond)
+		time.Sleep(map[bool]time.Duration{false: 200 * time.Microsecond, true: 5 * time.Millisecond}[*emulated])
 	}
 	for _, frame := range left.received() {
 		// The router numbers its own IPv4 packets, and labels its IPv6 ones, at random.
