@@ -146,7 +146,7 @@ func TestBadReloadsAndRequestsDoNoHarm(t *testing.T) {
 }
 
 func TestReloadChangesTheKeys(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	s := newSites(t)
 	configs := [2]string{tunnelConfig(t, 0, "198.18.2."), tunnelConfig(t, 1, "198.18.2.")}
 	routers := [2]router{startRouter(t, s.Router, "--config", configs[0]), startRouter(t, s.b, "--config", configs[1])}

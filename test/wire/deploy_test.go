@@ -75,7 +75,7 @@ func TestAnIdleRouterSleeps(t *testing.T) {
 }
 
 func TestPrometheusFillsTheDashboard(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	labtest.Tools(t, "prometheus", "promtool")
 	line := newLine(t, 1)
 	sh(t, line.Router, "ip route add blackhole 198.19.0.0/16")

@@ -99,7 +99,11 @@ func TestLinkFaults(t *testing.T) {
 		line := newLine(t, setup.queues)
 		warm(t, line)
 		r := startRouter(t, line.Router, append(setup.args, "--scheduler", "porr", "--emulate", "20us")...)
-		for _, f := range slices.Concat(routerFaults, hostFaults) {
+		faults := slices.Concat(routerFaults, hostFaults)
+		if *emulated && setup.name != "native" {
+			faults = faults[:2] // each takes ten seconds there
+		}
+		for _, f := range faults {
 			t.Run(setup.name+"/"+f.name, func(t *testing.T) {
 				var lasted time.Duration
 				result := during(t, stream(line, 2200*time.Millisecond), func() {

@@ -13,11 +13,11 @@ import (
 
 var emulated = flag.Bool("emulated", false, "this is the machine of scripts/qemu: it is slow, and its kernel has every feature")
 
-// fast skips a test that needs more packets a second than an emulator forwards.
+// fast skips a test that needs a faster machine than an emulated one.
 func fast(t *testing.T) {
 	t.Helper()
 	if labtest.Long(t); *emulated {
-		t.Skip("too fast for an emulated machine")
+		t.Skip("this needs a faster machine")
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 var example = regexp.MustCompile("(?s)<!-- (file: \\S+|run|live) -->\n```\\w+\n(.*?)```")
 
 func TestTheManualsExamples(t *testing.T) {
-	labtest.Long(t)
+	fast(t)
 	labtest.Tools(t, "openssl")
 	line, dir := newLine(t, 1), t.TempDir()
 	r := startRouter(t, line.Router, "--config", writeFile(t, "braid.yaml", ""))
