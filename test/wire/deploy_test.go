@@ -39,6 +39,8 @@ func TestForwardsWithTheUnitsCapabilities(t *testing.T) {
 	p, err := line.Router.RunRouter(t.Context(), cmd)
 	check(t, err)
 	r := adopt(t, p, dir+"/control")
+	// The sender's own queue for an unknown gateway can reorder. The router's neighbour stays unknown.
+	sh(t, line.Left, "ping -c1 -W5 198.18.0.1")
 	result := send(t, stream(line, 300*time.Millisecond))
 	intact(t, result)
 	contains(t, sh(t, line.Left, "ping -c1 -t1 -W3 198.18.1.2 || true"), "Time to live exceeded")

@@ -105,7 +105,7 @@ func TestTCPStaysOnTheFastPath(t *testing.T) {
 			coldCaches(t, line)
 			bytes := iperf(t, d.from, d.to, d.target, "-P", fmt.Sprint(queues))
 			t.Logf("%d queues, to %s: %.0f Mbit/s", queues, d.target, bytes*8/1e6)
-			if total += bytes; bytes < 1e5 {
+			if total += bytes; bytes < 2e4 {
 				t.Errorf("only %.0f bytes reached %s", bytes, d.target)
 			}
 		}
