@@ -11,10 +11,6 @@ const (
 	parkingSlots = 1024
 	// A parked packet is tried each parkingRetry, for up to parkingLimit.
 	parkingRetry, parkingLimit = time.Millisecond, time.Second
-	// puntGap is the least time between a punt and one of the same flow that Linux
-	// may queue. It lets each of ping's packets through, and misses the whole
-	// seconds at which Linux asks for a neighbour again.
-	puntGap = 700 * time.Millisecond
 )
 
 var (
@@ -34,12 +30,10 @@ type parking struct {
 	tried time.Duration
 	// waits has the verdicts that are worth a retry.
 	waits [256]bool
-	// gapEnds is puntGap after each flow's last punt.
-	gapEnds *[flowSlots]time.Duration
 }
 
 func newParking(cfg Config) parking {
-	q := parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new(flowCounts), gapEnds: new([flowSlots]time.Duration)}
+	q := parking{queue: ring.NewFIFO[*packet.Packet](parkingSlots), flows: new(flowCounts)}
 	if cfg.Retry != nil {
 		q.waits[cfg.Parked] = true
 		for _, v := range cfg.QueuedPunts {
@@ -53,7 +47,7 @@ func (q *parking) holdsFlowOf(p *packet.Packet) bool { return q.queue.Len() > 0 
 
 // mustWait reports whether a packet to punt has to be parked instead.
 func (t *transmitter) mustWait(now time.Duration, p *packet.Packet) bool {
-	return t.parking.waits[p.Verdict] && (p.Verdict == t.pipeline.cfg.Parked || now < t.parking.gapEnds[flowSlot(p)])
+	return t.parking.waits[p.Verdict] && (p.Verdict == t.pipeline.cfg.Parked || now < t.punts.gapEnds[flowSlot(p)])
 }
 
 // park makes room by dropping the oldest packet, so that a flood to a dead

@@ -17,6 +17,10 @@ const (
 	puntBurst    = 256
 	// A punt costs a system call, so forwarding has the larger part of a step.
 	puntsWhenBusy, puntsWhenIdle = 8, 32
+	// puntGap is the least time between a punt and one of the same flow that Linux
+	// may queue. It lets each of ping's packets through, and misses the whole
+	// seconds at which Linux asks for a neighbour again.
+	puntGap = 700 * time.Millisecond
 )
 
 var (
@@ -31,6 +35,7 @@ type punter struct {
 	write   func(*packet.Packet) bool
 	queue   ring.FIFO[*packet.Packet]
 	flows   *flowCounts
+	gapEnds *[flowSlots]time.Duration // puntGap after each flow's last punt
 	reasons [256]struct {
 		waiting int
 		limited bool
@@ -39,7 +44,7 @@ type punter struct {
 }
 
 func newPunter(cfg Config) punter {
-	p := punter{write: cfg.Punt, queue: ring.NewFIFO[*packet.Packet](puntSlots), flows: new(flowCounts)}
+	p := punter{write: cfg.Punt, queue: ring.NewFIFO[*packet.Packet](puntSlots), flows: new(flowCounts), gapEnds: new([flowSlots]time.Duration)}
 	for _, reason := range cfg.LimitedPunts {
 		p.reasons[reason].limited, p.reasons[reason].paidTo = true, -puntBurst*puntInterval
 	}
@@ -70,7 +75,7 @@ func (t *transmitter) enqueuePunt(now time.Duration, p *packet.Packet) {
 	}
 	reason.waiting++
 	q.flows.add(p)
-	t.parking.gapEnds[flowSlot(p)] = now + puntGap
+	q.gapEnds[flowSlot(p)] = now + puntGap
 }
 
 func (t *transmitter) flushPunts(busy bool) (worked bool) {

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// superviseEvery is the longest that a broken port goes unnoticed when no
-	// link event tells of it.
+	// superviseEvery is the longest that a broken socket or a new queue goes
+	// unnoticed. No link event tells of either.
 	superviseEvery = 200 * time.Millisecond
 	// slowEvery is for what is costly to check or must not flood the log.
 	slowEvery = 3 * time.Second
