@@ -133,9 +133,13 @@ func observe(t *testing.T, withBraid bool, rpFilter int, all [][]byte) (seen []s
 			}
 		}()
 	}
+	gap := 200 * time.Microsecond
+	if *emulated {
+		gap = 5 * time.Millisecond
+	}
 	for _, frame := range all {
 		left.send(t, frame)
-		time.Sleep(map[bool]time.Duration{false: 200 * time.Microsecond, true: 5 * time.Millisecond}[*emulated])
+		time.Sleep(gap)
 	}
 	for _, frame := range left.received() {
 		// The router numbers its own IPv4 packets, and labels its IPv6 ones, at random.

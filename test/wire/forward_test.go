@@ -76,7 +76,7 @@ func TestPathMTUDiscovery(t *testing.T) {
 	}
 }
 
-// iperf runs TCP for a second, and returns the bytes that arrived.
+// iperf runs TCP for a second, checks that data flowed, and returns the bytes that arrived.
 func iperf(t testing.TB, from, to *lab.Host, target string, args ...string) float64 {
 	t.Helper()
 	server := background(t, to, "iperf3", "-s", "-1", "--forceflush")
@@ -93,6 +93,13 @@ func iperf(t testing.TB, from, to *lab.Host, target string, args ...string) floa
 	}
 	check(t, json.Unmarshal([]byte(sh(t, from, "iperf3 -J -t1 --connect-timeout 5000 -c "+target+" "+strings.Join(args, " "))), &report))
 	check(t, server.Wait(5*time.Second))
+	least := 1e6
+	if *emulated {
+		least = 2e4
+	}
+	if report.End.Received.Bytes < least {
+		t.Errorf("only %.0f bytes reached %s", report.End.Received.Bytes, target)
+	}
 	return report.End.Received.Bytes
 }
 
@@ -105,9 +112,7 @@ func TestTCPStaysOnTheFastPath(t *testing.T) {
 			coldCaches(t, line)
 			bytes := iperf(t, d.from, d.to, d.target, "-P", fmt.Sprint(queues))
 			t.Logf("%d queues, to %s: %.0f Mbit/s", queues, d.target, bytes*8/1e6)
-			if total += bytes; bytes < 2e4 {
-				t.Errorf("only %.0f bytes reached %s", bytes, d.target)
-			}
+			total += bytes
 		}
 		m, kernel := r.settle(), kernelForwarded(t, line.Router)
 		t.Logf("Linux forwarded %d packets, and braid %.0f", kernel, m.sum("braid_tx_packets_total"))

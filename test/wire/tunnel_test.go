@@ -93,11 +93,7 @@ func TestTCPThroughATunnel(t *testing.T) {
 		a, b := startRouter(t, s.Router, "--config", tunnelConfig(t, 0, network)), startRouter(t, s.b, "--config", tunnelConfig(t, 1, network))
 		for _, d := range directions(s.Line) {
 			contains(t, sh(t, d.from, "ping -c2 -i0.05 -W3 "+d.target), " 0% packet loss", "ttl=62")
-			if bytes := iperf(t, d.from, d.to, d.target); bytes < 2e4 {
-				t.Errorf("only %.0f bytes reached %s", bytes, d.target)
-			} else {
-				t.Logf("over %s to %s: %.0f Mbit/s", network, d.target, bytes*8/1e6)
-			}
+			t.Logf("over %s to %s: %.0f Mbit/s", network, d.target, iperf(t, d.from, d.to, d.target)*8/1e6)
 		}
 		for _, target := range []string{"198.18.1.2", "2001:db8:1::2"} {
 			contains(t, sh(t, s.Left, "ip route get "+target), "mtu "+mtu)
