@@ -20,6 +20,17 @@ func TestBatchIsNotRoundedUpWhereItIsWhole(t *testing.T) {
 	}
 }
 
+// One worker has no choice: equal weights give each class the same rate.
+func TestLPWithRatesTwelveOrdersApart(t *testing.T) {
+	s, err := SolveLP([][]float64{{1}, {1e9}, {1e-3}}, []float64{1, 1, 1}, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if want := 3 / (1 + 1e-9 + 1e3); math.Abs(s.Throughput/want-1) > 1e-5 {
+		t.Errorf("throughput %v, want %v", s.Throughput, want)
+	}
+}
+
 // The rates tie often and span nine orders of magnitude.
 func TestLPMeetsItsConstraints(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
