@@ -1,6 +1,7 @@
 package wire_test
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -113,11 +114,11 @@ queue_limit: 512
 				share := bytes(results[i]) / total
 				t.Logf("%s, %s full: class %d has %.3f of %.2f Mbit/s", c.scheduler, c.limit, i, share, total*8e-6)
 				if math.Abs(share/want-1) > 0.05 || results[i].Loss == 0 {
-					err = fmt.Errorf("%s, %s full: class %d has a share of %.3f with loss %.2f, and its weight is %v", c.scheduler, c.limit, i, share, results[i].Loss, want)
+					err = errors.Join(err, fmt.Errorf("%s, %s full: class %d has a share of %.3f with loss %.2f, and its weight is %v", c.scheduler, c.limit, i, share, results[i].Loss, want))
 				}
 			}
 			if c.limit == "link" && total*8 > 6e6*1.03 {
-				err = fmt.Errorf("%s: %.0f bit/s left a port of 6 Mbit/s", c.scheduler, total*8)
+				err = errors.Join(err, fmt.Errorf("%s: %.0f bit/s left a port of 6 Mbit/s", c.scheduler, total*8))
 			}
 			r.stop()
 			return err
