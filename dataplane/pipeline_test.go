@@ -12,7 +12,6 @@ import (
 	"braid/internal/config"
 	"braid/internal/emulate"
 	"braid/internal/memlab"
-	"braid/internal/traffic"
 	"braid/internal/units"
 	"braid/packet"
 	"braid/reorder"
@@ -77,7 +76,7 @@ func TestNoAllocationPerPacket(t *testing.T) {
 			// Its solver allocates, off the packet path, when measured rates move.
 			cfg.Classes[0].Rates = []float64{1e9, 1e9}
 		}
-		r := newRig(memlab.Pattern(100, traffic.IMIX...), 0, 2, 2)
+		r := newRig(memlab.Pattern(100, units.IMIX...), 0, 2, 2)
 		if r.policy, err = lab.Policy(&cfg, 2); err != nil {
 			t.Fatal(err)
 		}

@@ -9,7 +9,6 @@ import (
 	"braid/internal/labtest"
 	"braid/internal/memlab"
 	"braid/internal/sim"
-	"braid/internal/traffic"
 	"braid/internal/units"
 	"braid/internal/yamlfile"
 )
@@ -30,7 +29,7 @@ func BenchmarkLiveOverSimulated(b *testing.B) {
 			cfg := config.Default()
 			cfg.Scheduler, cfg.Workers, cfg.WorkerSpeeds, cfg.Emulate = name, 2, []float64{1, 0.5}, units.Cost{Fixed: 50_000, PerByte: 100}
 			for b.Loop() {
-				live, err := lab.Stream(b.Context(), &cfg, memlab.Pattern(64, traffic.IMIX...), 30e3, 500*time.Millisecond, time.Second)
+				live, err := lab.Stream(b.Context(), &cfg, memlab.Pattern(64, units.IMIX...), 30e3, 500*time.Millisecond, time.Second)
 				labtest.Check(b, err)
 				b.ReportMetric(live.Rate, "live-pps")
 				b.ReportMetric(live.Rate/simulated[0][0].PPS, "ratio")

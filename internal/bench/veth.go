@@ -14,6 +14,7 @@ import (
 	"braid/internal/lab"
 	"braid/internal/thread"
 	"braid/internal/traffic"
+	"braid/internal/units"
 )
 
 const (
@@ -26,7 +27,7 @@ const (
 var frameSizes = []struct {
 	name  string
 	sizes []int
-}{{"64", []int{64}}, {"imix", traffic.IMIX}, {"1500", []int{1500}}}
+}{{"64", []int{64}}, {"imix", units.IMIX}, {"1500", []int{1500}}}
 
 // vethRun is what one contender did with one size.
 type vethRun struct {

@@ -10,7 +10,6 @@ import (
 
 	"braid/internal/config"
 	"braid/internal/suggest"
-	"braid/internal/traffic"
 	"braid/internal/units"
 	y "braid/internal/yamlfile"
 )
@@ -185,7 +184,7 @@ func (z *Sizes) read(n *y.Node) error {
 	}
 	switch word, rest, _ := strings.Cut(strings.ToLower(text), " "); word {
 	case "imix":
-		z.List = traffic.IMIX
+		z.List = units.IMIX
 	case "exponential":
 		mean, err := y.IntIn(20, maxPacket)(strings.TrimSpace(rest))
 		*z = Sizes{Least: 20, Most: maxPacket, Mean: float64(mean)}

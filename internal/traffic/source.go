@@ -12,9 +12,6 @@ import (
 // HeaderLen is where the payload of a Source's frames starts.
 const HeaderLen = 14 + 20 + 8
 
-// IMIX is the simple Internet mix: seven, four and one of three frame sizes.
-var IMIX = []int{64, 594, 64, 64, 594, 64, 1514, 64, 594, 64, 594, 64}
-
 var be = binary.BigEndian
 
 // Pattern describes frames of UDP over IPv4.

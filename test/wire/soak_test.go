@@ -14,6 +14,7 @@ import (
 	"braid/internal/lab"
 	"braid/internal/thread"
 	"braid/internal/traffic"
+	"braid/internal/units"
 	"braid/scheduler"
 )
 
@@ -55,7 +56,7 @@ func TestSoak(t *testing.T) {
 	warm(t, line)
 	config := writeFile(t, "braid.yaml", faultConfig)
 	r := startRouter(t, line.Router, "--config", config, "--workers", "3")
-	blast := lab.Blast{Pattern: lab.Across(64, traffic.IMIX...), Rate: 130_000, Duration: *soakFor, CPU: cpus[0]}
+	blast := lab.Blast{Pattern: lab.Across(64, units.IMIX...), Rate: 130_000, Duration: *soakFor, CPU: cpus[0]}
 	var err error
 	blast.From, err = line.Left.Endpoint("a0")
 	check(t, err)
