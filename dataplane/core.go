@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/cpu"
 	"golang.org/x/sys/unix"
 
-	"braid/internal/thread"
+	"braid/internal/base/thread"
 )
 
 const (

@@ -22,8 +22,8 @@ import (
 
 	"golang.org/x/sys/cpu"
 
-	"braid/internal/board"
-	"braid/internal/ring"
+	"braid/internal/base/ring"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 	"braid/scheduler"
 )

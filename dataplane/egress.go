@@ -3,8 +3,8 @@ package dataplane
 import (
 	"time"
 
-	"braid/internal/board"
-	"braid/internal/ring"
+	"braid/internal/base/ring"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 )
 

@@ -9,9 +9,9 @@ import (
 	"pgregory.net/rapid"
 
 	"braid/dataplane"
-	"braid/internal/emulate"
-	"braid/internal/memlab"
-	"braid/internal/thread"
+	"braid/internal/base/thread"
+	"braid/internal/lab/memlab"
+	"braid/internal/stage/emulate"
 	"braid/packet"
 	"braid/reorder"
 	"braid/scheduler"

@@ -9,10 +9,10 @@ import (
 	"pgregory.net/rapid"
 
 	"braid/dataplane"
+	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/emulate"
-	"braid/internal/memlab"
-	"braid/internal/units"
+	"braid/internal/lab/memlab"
+	"braid/internal/stage/emulate"
 	"braid/packet"
 	"braid/reorder"
 	"braid/scheduler"

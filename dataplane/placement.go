@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"slices"
 
-	"braid/internal/thread"
-	"braid/internal/units"
+	"braid/internal/base/thread"
+	"braid/internal/base/units"
 )
 
 // defaultCPUs is the most CPUs that braid takes unasked.

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"braid/internal/board"
-	"braid/internal/chain"
-	"braid/internal/units"
+	"braid/internal/base/units"
+	"braid/internal/pipeline/board"
+	"braid/internal/pipeline/chain"
 	"braid/packet"
 	"braid/reorder"
 	"braid/scheduler"

@@ -3,7 +3,7 @@ package dataplane
 import (
 	"time"
 
-	"braid/internal/ring"
+	"braid/internal/base/ring"
 	"braid/packet"
 )
 

@@ -6,8 +6,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"braid/internal/memlab"
-	"braid/internal/traffic"
+	"braid/internal/lab/memlab"
+	"braid/internal/lab/traffic"
 	"braid/packet"
 	"braid/telemetry"
 	"braid/workers"

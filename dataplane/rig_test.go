@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"braid/dataplane"
-	"braid/internal/memlab"
-	"braid/internal/thread"
-	"braid/internal/traffic"
+	"braid/internal/base/thread"
+	"braid/internal/lab/memlab"
+	"braid/internal/lab/traffic"
 	"braid/packet"
 	"braid/scheduler"
 	"braid/telemetry"

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"braid/internal/board"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 	"braid/telemetry"
 )

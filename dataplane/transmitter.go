@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/cpu"
 
-	"braid/internal/board"
-	"braid/internal/prefetch"
+	"braid/internal/base/prefetch"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 )
 

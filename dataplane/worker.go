@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sys/cpu"
 
-	"braid/internal/board"
-	"braid/internal/chain"
-	"braid/internal/prefetch"
+	"braid/internal/base/prefetch"
+	"braid/internal/pipeline/board"
+	"braid/internal/pipeline/chain"
 	"braid/packet"
 	"braid/scheduler"
 )

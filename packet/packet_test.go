@@ -11,7 +11,7 @@ import (
 	"github.com/google/gopacket/layers"
 	"pgregory.net/rapid"
 
-	"braid/internal/frames"
+	"braid/internal/lab/frames"
 	"braid/packet"
 )
 

@@ -1,6 +1,6 @@
 package packet
 
-import "braid/internal/prefetch"
+import "braid/internal/base/prefetch"
 
 // Queue is a first-in, first-out list that is threaded through the packets, so
 // it never allocates. A packet is in at most one Queue. The zero value is empty.

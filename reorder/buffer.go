@@ -1,7 +1,7 @@
 package reorder
 
 import (
-	"braid/internal/ring"
+	"braid/internal/base/ring"
 	"braid/packet"
 )
 

@@ -9,7 +9,7 @@ package reorder
 import (
 	"strings"
 
-	"braid/internal/suggest"
+	"braid/internal/base/suggest"
 )
 
 // Mode says which earlier packets a packet waits for.

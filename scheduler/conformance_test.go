@@ -8,7 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"braid/internal/board"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 	"braid/scheduler"
 )

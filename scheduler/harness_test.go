@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"braid/internal/board"
-	"braid/internal/units"
+	"braid/internal/base/units"
+	"braid/internal/pipeline/board"
 	"braid/packet"
 	"braid/reorder"
 	"braid/scheduler"

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"braid/internal/plan"
+	"braid/internal/base/plan"
 	"braid/packet"
 )
 

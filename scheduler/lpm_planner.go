@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"sync/atomic"
 
-	"braid/internal/plan"
+	"braid/internal/base/plan"
 )
 
 // lpDrift is the change in a rate that is worth a fresh solution.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"braid/internal/plan"
+	"braid/internal/base/plan"
 )
 
 // porr is Packetized Ordered Round-Robin (Yao, Guo and Bhuyan). Each worker in

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"braid/internal/ring"
+	"braid/internal/base/ring"
 )
 
 // pte is the processing-time-estimation scheduler of Ok and Moon. It picks each

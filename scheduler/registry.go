@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"braid/internal/suggest"
+	"braid/internal/base/suggest"
 )
 
 // Default is the scheduler that runs when the user names none.

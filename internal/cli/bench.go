@@ -9,11 +9,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/bench"
-	"braid/internal/hostcheck"
-	"braid/internal/report"
-	"braid/internal/suggest"
-	"braid/internal/units"
+	"braid/internal/base/suggest"
+	"braid/internal/base/units"
+	"braid/internal/lab/bench"
+	"braid/internal/linux/hostcheck"
+	"braid/internal/offline/report"
 )
 
 func benchCommand() *cobra.Command {

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/units"
 )
 
 func checkCommand() *cobra.Command {

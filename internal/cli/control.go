@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/control"
+	"braid/internal/linux/control"
 )
 
 // controlFlag adds the flag of the commands that talk to a running router.

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/demo"
-	"braid/internal/units"
+	"braid/internal/base/units"
+	"braid/internal/lab/demo"
 )
 
 func demoCommand() *cobra.Command {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/router"
+	"braid/internal/linux/router"
 )
 
 func detachCommand() *cobra.Command {

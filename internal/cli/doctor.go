@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/doctor"
+	"braid/internal/linux/doctor"
 )
 
 func doctorCommand() *cobra.Command {

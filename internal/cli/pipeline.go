@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"braid/dataplane"
+	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/units"
-	"braid/internal/yamlfile"
+	"braid/internal/config/yamlfile"
 	"braid/reorder"
 	"braid/scheduler"
 )

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"braid/internal/base/plan"
+	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/plan"
-	"braid/internal/units"
 )
 
 func planCommand() *cobra.Command {

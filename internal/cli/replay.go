@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"braid/internal/config"
-	"braid/internal/replay"
+	"braid/internal/offline/replay"
 	"braid/reorder"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/control"
+	"braid/internal/linux/control"
 )
 
 func routesCommand() *cobra.Command {

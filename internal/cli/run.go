@@ -9,8 +9,8 @@ import (
 
 	"braid/dataplane"
 	"braid/internal/config"
-	"braid/internal/control"
-	"braid/internal/router"
+	"braid/internal/linux/control"
+	"braid/internal/linux/router"
 )
 
 func runCommand() *cobra.Command {

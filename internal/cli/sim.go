@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"braid/internal/papers"
-	"braid/internal/report"
-	"braid/internal/sim"
-	"braid/internal/yamlfile"
+	"braid/internal/config/yamlfile"
+	"braid/internal/offline/papers"
+	"braid/internal/offline/report"
+	"braid/internal/offline/sim"
 )
 
 // simOutput is the flags that both kinds of simulation have.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/bench"
-	"braid/internal/hostcheck"
+	"braid/internal/lab/bench"
+	"braid/internal/linux/hostcheck"
 )
 
 func sinkCommand() *cobra.Command {

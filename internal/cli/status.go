@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/units"
+	"braid/internal/base/units"
 	"braid/telemetry"
 )
 

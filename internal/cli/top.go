@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"braid/internal/control"
-	"braid/internal/top"
+	"braid/internal/cli/top"
+	"braid/internal/linux/control"
 	"braid/telemetry"
 )
 

@@ -18,9 +18,9 @@ import (
 	"github.com/google/renameio/v2"
 	"github.com/spf13/cobra"
 
+	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/control"
-	"braid/internal/units"
+	"braid/internal/linux/control"
 	"braid/telemetry"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"braid/internal/version"
+	"braid/internal/base/version"
 )
 
 func versionCommand() *cobra.Command {

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"braid/internal/plan"
-	"braid/internal/units"
-	"braid/internal/yamlfile"
+	"braid/internal/base/plan"
+	"braid/internal/base/units"
+	"braid/internal/config/yamlfile"
 	"braid/scheduler"
 )
 

@@ -4,10 +4,10 @@ package config
 import (
 	"slices"
 
-	"braid/internal/classify"
-	"braid/internal/forward"
-	"braid/internal/units"
-	"braid/internal/yamlfile"
+	"braid/internal/base/units"
+	"braid/internal/config/yamlfile"
+	"braid/internal/stage/classify"
+	"braid/internal/stage/forward"
 	"braid/reorder"
 	"braid/scheduler"
 	"braid/workers"

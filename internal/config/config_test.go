@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"golang.org/x/text/encoding/unicode"
 
-	"braid/internal/yamlfile"
+	"braid/internal/config/yamlfile"
 )
 
 func parse(text string) (Config, error) {

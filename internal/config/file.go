@@ -8,13 +8,13 @@ import (
 	"slices"
 	"strings"
 
-	"braid/internal/classify"
-	"braid/internal/fib"
-	"braid/internal/forward"
-	_ "braid/internal/inspect" // registers itself
-	"braid/internal/suggest"
-	"braid/internal/units"
-	y "braid/internal/yamlfile"
+	"braid/internal/base/suggest"
+	"braid/internal/base/units"
+	y "braid/internal/config/yamlfile"
+	"braid/internal/stage/classify"
+	"braid/internal/stage/fib"
+	"braid/internal/stage/forward"
+	_ "braid/internal/stage/inspect" // registers itself
 	"braid/reorder"
 	"braid/workers"
 )

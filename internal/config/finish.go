@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"braid/internal/suggest"
-	"braid/internal/units"
-	"braid/internal/yamlfile"
+	"braid/internal/base/suggest"
+	"braid/internal/base/units"
+	"braid/internal/config/yamlfile"
 )
 
 // Finish checks the settings against each other, and derives those left open.

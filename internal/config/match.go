@@ -5,8 +5,8 @@ import (
 	"net/netip"
 	"strings"
 
-	"braid/internal/classify"
-	y "braid/internal/yamlfile"
+	y "braid/internal/config/yamlfile"
+	"braid/internal/stage/classify"
 )
 
 var protocols = map[string]int{

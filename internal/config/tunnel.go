@@ -9,9 +9,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"braid/internal/esp"
-	"braid/internal/suggest"
-	y "braid/internal/yamlfile"
+	"braid/internal/base/suggest"
+	y "braid/internal/config/yamlfile"
+	"braid/internal/stage/esp"
 )
 
 // Tunnel is an ESP tunnel.

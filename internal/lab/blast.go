@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"braid/internal/thread"
-	"braid/internal/traffic"
+	"braid/internal/base/thread"
+	"braid/internal/lab/traffic"
 	"braid/packet"
 )
 

@@ -6,9 +6,9 @@ import (
 
 	"braid/bpf"
 	"braid/dataplane"
-	"braid/internal/hostcheck"
-	"braid/internal/mem"
-	"braid/internal/xsk"
+	"braid/internal/base/mem"
+	"braid/internal/linux/hostcheck"
+	"braid/internal/linux/xsk"
 )
 
 // Endpoint is AF_XDP on an interface that is not a router's: a generator or a

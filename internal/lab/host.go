@@ -19,7 +19,7 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
-	_ "braid/internal/thread" // keeps the main thread out of the namespaces
+	_ "braid/internal/base/thread" // keeps the main thread out of the namespaces
 )
 
 // Host is a network namespace.

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"braid/internal/thread"
-	"braid/internal/traffic"
+	"braid/internal/base/thread"
+	"braid/internal/lab/traffic"
 )
 
 // Stream is numbered UDP packets from one host to another, through ordinary sockets.

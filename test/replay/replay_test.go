@@ -22,9 +22,9 @@ import (
 	"github.com/google/gopacket/pcapgo"
 
 	"braid"
-	"braid/internal/frames"
-	"braid/internal/labtest"
-	"braid/internal/replay"
+	"braid/internal/lab/frames"
+	"braid/internal/lab/labtest"
+	"braid/internal/offline/replay"
 	"braid/scheduler"
 )
 

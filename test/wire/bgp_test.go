@@ -17,10 +17,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"braid/internal/bench"
-	"braid/internal/control"
 	"braid/internal/lab"
-	"braid/internal/labtest"
+	"braid/internal/lab/bench"
+	"braid/internal/lab/labtest"
+	"braid/internal/linux/control"
 )
 
 var bgpRoutes = flag.Int("routes", 20_000, "the size of the BGP table")

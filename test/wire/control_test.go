@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 	"braid/scheduler"
 	"braid/telemetry"
 )

@@ -17,7 +17,7 @@ import (
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 func readFile(t testing.TB, path string) string {

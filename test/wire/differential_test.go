@@ -12,8 +12,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/gopacket/layers"
 
-	"braid/internal/frames"
 	"braid/internal/lab"
+	"braid/internal/lab/frames"
 	"braid/packet"
 )
 

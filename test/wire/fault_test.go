@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"braid/internal/base/thread"
 	"braid/internal/lab"
-	"braid/internal/labtest"
-	"braid/internal/thread"
-	"braid/internal/traffic"
+	"braid/internal/lab/labtest"
+	"braid/internal/lab/traffic"
 )
 
 // survived checks a stream that met a fault.

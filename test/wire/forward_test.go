@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 // direction is a sender, a target, and the router's address towards the sender.

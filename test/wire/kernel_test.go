@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 var emulated = flag.Bool("emulated", false, "this is the machine of scripts/qemu: it is slow, and its kernel has every feature")

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 // hostState is all that braid changes while it runs.

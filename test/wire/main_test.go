@@ -17,8 +17,8 @@ import (
 
 	"braid"
 	"braid/internal/lab"
-	"braid/internal/labtest"
-	"braid/internal/traffic"
+	"braid/internal/lab/labtest"
+	"braid/internal/lab/traffic"
 	"braid/workers"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 // A marked block is a file to write, or commands to run, "live" ones on a running router.

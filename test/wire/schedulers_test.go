@@ -16,7 +16,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"braid/internal/lab"
-	"braid/internal/traffic"
+	"braid/internal/lab/traffic"
 	"braid/scheduler"
 )
 

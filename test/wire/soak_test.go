@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
+	"braid/internal/base/thread"
+	"braid/internal/base/units"
 	"braid/internal/lab"
-	"braid/internal/thread"
-	"braid/internal/traffic"
-	"braid/internal/units"
+	"braid/internal/lab/traffic"
 	"braid/scheduler"
 )
 

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"braid/internal/lab"
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 // sites is two routers between two hosts. Linux has the routes to forward all

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"braid/internal/base/thread"
 	"braid/internal/lab"
-	"braid/internal/labtest"
-	"braid/internal/thread"
+	"braid/internal/lab/labtest"
 	"braid/packet"
 	"braid/workers"
 )

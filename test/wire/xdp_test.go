@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
-	"braid/internal/labtest"
+	"braid/internal/lab/labtest"
 )
 
 // These are the ways in which programs on AF_XDP are known to go wrong.

@@ -1,0 +1,139 @@
+package router
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"log/slog"
+	"net/netip"
+	"slices"
+
+	"braid/dataplane"
+	"braid/internal/base/suggest"
+	"braid/internal/base/version"
+	"braid/internal/config"
+	"braid/internal/linux/control"
+	"braid/internal/stage/classify"
+	"braid/internal/stage/fib"
+	"braid/packet"
+	"braid/telemetry"
+)
+
+var errStarting = errors.New("the router is still starting; try again")
+
+func (r *router) serveControl() error {
+	if r.cfg.Control == config.NoControl {
+		return nil
+	}
+	stop, err := control.Serve(r.cfg.Control, r, slog.NewLogLogger(r.log.Handler(), slog.LevelDebug))
+	switch {
+	case err == nil:
+		r.atExit(stop)
+	case r.cfg.Control == "":
+		r.log.Warn("running without status, trace and reload", "error", err)
+	default:
+		return err
+	}
+	return nil
+}
+
+// Status implements control.Router.
+func (r *router) Status() (telemetry.Snapshot, error) {
+	if !r.started.Load() {
+		return telemetry.Snapshot{}, errStarting
+	}
+	s := r.pipeline.Snapshot()
+	s.Version, s.Tables, s.FailClosed = version.String(), r.mirror.Tables(), r.failClosed.Load()
+	s.Reloads, s.RefusedReloads = r.reloads.Load(), r.refusedReloads.Load()
+	for i, p := range r.ports {
+		p.describe(&s.Ports[i])
+		s.Frames.Ports += p.Holding()
+	}
+	return s, nil
+}
+
+// Routes implements control.Router.
+func (r *router) Routes(addresses []netip.Addr) (iter.Seq[control.Route], error) {
+	if !r.started.Load() {
+		return nil, errStarting
+	}
+	if slices.ContainsFunc(addresses, func(a netip.Addr) bool { return !a.IsValid() || a.Zone() != "" }) {
+		return nil, errors.New("give addresses without a zone")
+	}
+	return func(yield func(control.Route) bool) {
+		for _, addr := range addresses {
+			if !yield(describeRoute(addr, r.mirror.Match(addr), r.forward.Table.Lookup(addr))) {
+				return
+			}
+		}
+		if len(addresses) == 0 {
+			for prefix, route := range r.mirror.All() {
+				if !yield(describeRoute(netip.Addr{}, prefix, route)) {
+					return
+				}
+			}
+		}
+	}, nil
+}
+
+func describeRoute(addr netip.Addr, prefix netip.Prefix, route *fib.Route) control.Route {
+	d := control.Route{Address: addr, Prefix: prefix, Type: route.Kind.String(), MTU: route.MTU}
+	for _, h := range route.Hops {
+		link, neighbour := h.Link.State(), h.Gateway
+		hop := control.Hop{Device: link.Name, Weight: h.Weight}
+		if neighbour != nil {
+			hop.Gateway = neighbour.Addr
+		} else if addr.IsValid() {
+			neighbour = h.Link.Neighbour(addr)
+		}
+		if neighbour != nil {
+			hop.MAC = neighbour.MAC().String()
+		}
+		switch {
+		case !link.IsPort:
+			hop.Punt = "other_egress"
+		case !link.Up:
+			hop.Punt = "link_down"
+		case hop.MAC == "" && (neighbour != nil || addr.IsValid()):
+			hop.Punt = "no_neighbour"
+		}
+		d.Hops = append(d.Hops, hop)
+	}
+	return d
+}
+
+// Trace implements control.Router.
+func (r *router) Trace(ctx context.Context, request control.TraceRequest, yield func(telemetry.Trace) bool) error {
+	s, err := r.Status()
+	if err != nil {
+		return err
+	}
+	var ports, classes []string
+	for _, p := range s.Ports {
+		ports = append(ports, p.Name)
+	}
+	for _, c := range s.Classes {
+		classes = append(classes, c.Name)
+	}
+	if request.Class != "" && !slices.Contains(classes, request.Class) {
+		return suggest.Unknown("class", request.Class, classes)
+	}
+	var rules []classify.Rule
+	for _, keys := range request.Match[:min(len(request.Match), 16)] {
+		m, err := config.ParseMatch(keys)
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(m.Ports, func(name string) bool { return !slices.Contains(ports, name) }); i >= 0 {
+			return suggest.Unknown("port", m.Ports[i], ports)
+		}
+		rules = append(rules, classify.Rule{Match: m, Class: 1})
+	}
+	filter := classify.New(rules, 0, ports)
+	return r.pipeline.Trace(ctx, dataplane.TraceOptions{
+		Match: func(p *packet.Packet, class string) bool {
+			return (request.Class == "" || class == request.Class) && (len(rules) == 0 || filter.Class(p) == 1)
+		},
+		Frames: request.Frames, Sent: request.Sent, Cleartext: request.Cleartext,
+	}, func(t telemetry.Trace) bool { return request.Lost && t.Fate == "sent" || yield(t) })
+}

@@ -1,0 +1,309 @@
+// Package router is the pipeline on a Linux host: ports on AF_XDP, routes from
+// the kernel, and the HTTP endpoints.
+package router
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"braid/bpf"
+	"braid/dataplane"
+	"braid/internal/base/mem"
+	"braid/internal/config"
+	"braid/internal/config/policy"
+	"braid/internal/linux/hostcheck"
+	"braid/internal/linux/mirror"
+	"braid/internal/linux/xsk"
+	"braid/internal/stage/esp"
+	"braid/internal/stage/fib"
+	"braid/internal/stage/forward"
+	"braid/packet"
+)
+
+// stallAfter is long beside a scheduling hiccup, and short beside a TCP timeout.
+const stallAfter = 500 * time.Millisecond
+
+type router struct {
+	cfg       *config.Config // the supervisor's, once that runs
+	placement dataplane.Placement
+	log       *slog.Logger
+
+	load                    Loader
+	hangUp                  <-chan os.Signal
+	reloadRequests          chan chan<- reloaded
+	reloads, refusedReloads atomic.Uint64
+	queueLimit              int // that the frames were counted for
+	failClosed              atomic.Bool
+	cleanups                []func()
+
+	host     *bpf.Host
+	tap      *bpf.Tap
+	memory   []byte
+	ports    []*port
+	forward  *forward.Router
+	mirror   *mirror.Mirror
+	pipeline *dataplane.Pipeline
+	// busy says that a role may still be running.
+	busy    bool
+	keyring *esp.Keyring
+	// devices has the latest state of the ports, if it is news.
+	devices chan []mirror.Port
+	// started says that the fields above are set, and stopping that they are
+	// about to be closed.
+	started, stopping atomic.Bool
+}
+
+// Run forwards until ctx ends. Whatever happens, it leaves the host as it was,
+// but for the guards of a policy that fails closed.
+// load is for reloads, on SIGHUP and from the control socket.
+func Run(ctx context.Context, cfg *config.Config, placement dataplane.Placement, load Loader, log *slog.Logger) error {
+	hangUp := make(chan os.Signal, 1)
+	signal.Notify(hangUp, unix.SIGHUP)
+	defer signal.Stop(hangUp)
+	r := &router{
+		load: load, hangUp: hangUp, reloadRequests: make(chan chan<- reloaded), queueLimit: cfg.QueueLimit,
+		cfg: cfg, placement: placement, log: log, devices: make(chan []mirror.Port, 1),
+	}
+	defer func() {
+		for _, cleanup := range slices.Backward(r.cleanups) {
+			cleanup()
+		}
+	}()
+	devices, err := r.checkHost()
+	if err != nil {
+		return err
+	}
+	if err := r.serveHTTP(); err != nil {
+		return err
+	}
+	if err := r.serveControl(); err != nil {
+		return err
+	}
+	if err := r.attach(devices); err != nil {
+		return err
+	}
+	if err := r.build(); err != nil {
+		return err
+	}
+	return r.run(ctx)
+}
+
+func (r *router) atExit(cleanup func()) { r.cleanups = append(r.cleanups, cleanup) }
+
+func (r *router) checkHost() (devices []netlink.Link, err error) {
+	if err := hostcheck.Privileges(); err != nil {
+		return nil, err
+	}
+	for _, name := range r.cfg.PortNames() {
+		device, err := hostcheck.Port(name)
+		if err == nil {
+			err = checkGuard(device)
+		}
+		if err != nil {
+			return nil, err
+		}
+		devices = append(devices, device)
+	}
+	warning, err := hostcheck.Forwarding(devices)
+	if err != nil {
+		return nil, err
+	}
+	if !r.cfg.Host.Bypass {
+		bypassed, err := hostcheck.Bypassed(r.cfg.PortNames())
+		if len(bypassed) > 0 {
+			err = fmt.Errorf("forwarded traffic would bypass the host's %s", list(bypassed))
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%w; remove the cause, or pass --bypass-host-policy to run regardless", err)
+		}
+	}
+	if warning != nil {
+		r.log.Warn(warning.Error())
+	}
+	return devices, nil
+}
+
+// list names the first few of many.
+func list(items []string) string {
+	const shown = 3
+	if len(items) > shown {
+		items = append(items[:shown:shown], fmt.Sprintf("and %d more", len(items)-shown))
+	}
+	return strings.Join(items, ", ")
+}
+
+// attach puts the programs in place. Until there are sockets, they leave
+// transit traffic to Linux or, as guards, drop it.
+func (r *router) attach(devices []netlink.Link) (err error) {
+	// Without CAP_IPC_LOCK the frames count against this limit.
+	var limit unix.Rlimit
+	if unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: unix.RLIM_INFINITY, Max: unix.RLIM_INFINITY}) != nil && unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil {
+		_ = unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: limit.Max, Max: limit.Max})
+	}
+	if r.host, err = bpf.NewHost(); err != nil {
+		return err
+	}
+	r.atExit(func() { _ = r.host.Close() })
+	if err := errors.Join(r.seedLocals(), r.steer(r.cfg)); err != nil {
+		return err
+	}
+	for _, device := range devices {
+		p := &port{router: r, name: device.Attrs().Name}
+		if err := p.attach(device); err != nil {
+			return err
+		}
+		r.ports = append(r.ports, p)
+		r.atExit(p.close)
+	}
+	if r.tap, err = bpf.OpenTap(); err != nil {
+		return err
+	}
+	r.atExit(func() { _ = r.tap.Close() })
+	return nil
+}
+
+func (r *router) build() error {
+	table, err := fib.New()
+	if err != nil {
+		return err
+	}
+	r.forward = forward.New(table, len(r.ports))
+
+	// The queues are counted after the attach, which changes them on virtio.
+	frames := dataplane.FramesNeeded(len(r.ports), len(r.placement.Workers), r.cfg.QueueLimit)
+	for _, p := range r.ports {
+		queues := hostcheck.Queues(p.device)
+		p.fillFrames = xsk.FillFrames(queues)
+		frames += xsk.FramesNeeded(queues)
+	}
+	// The memory stays mapped to the end: a stuck stage may still have a frame.
+	if r.memory, err = mem.Map((frames*xsk.FrameSize+mem.HugePage-1)/mem.HugePage*mem.HugePage, r.cfg.Host.HugePages); err != nil {
+		return err
+	}
+	mem.PreferHuge(r.memory)
+	resolver, err := startResolver()
+	if err != nil {
+		return err
+	}
+	r.atExit(resolver.close)
+	cfg := dataplane.Config{
+		Pool:         dataplane.NewPool(r.memory, xsk.FrameSize),
+		Placement:    r.placement,
+		StallAfter:   stallAfter,
+		LimitedPunts: forward.ErrorPunts,
+		QueuedPunts:  forward.QueuedPunts,
+		Punt:         r.punt,
+		Parked:       forward.Unresolved,
+		Retry:        r.forward.Retrier(resolver.want),
+	}
+	if err := binary.Read(rand.Reader, binary.NativeEndian, &cfg.Key); err != nil {
+		return err
+	}
+	for _, p := range r.ports {
+		p.Port = xsk.NewPort(p.name, cfg.Pool)
+		cfg.Ports = append(cfg.Ports, p.Port)
+	}
+	r.keyring = esp.NewKeyring(r.cfg.StateDir, true, r.log)
+	r.atExit(func() {
+		if err := r.keyring.Close(!r.busy); err != nil {
+			r.log.Warn("cannot save the tunnels' state", "error", err)
+		}
+	})
+	pol, err := r.policyOf(r.cfg)
+	if err != nil {
+		return err
+	}
+	if r.pipeline, err = dataplane.New(cfg, pol); err != nil {
+		return err
+	}
+	if r.mirror, err = mirror.Start(table, r.cfg.PortNames(), mirror.Hooks{Local: r.setLocal, Ports: r.portsChanged, Log: r.log}); err != nil {
+		return err
+	}
+	r.atExit(r.mirror.Close)
+	return nil
+}
+
+func (r *router) policyOf(cfg *config.Config) (dataplane.Policy, error) {
+	return policy.Build(cfg, policy.Env{Workers: len(r.placement.Workers), Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
+}
+
+func (r *router) punt(p *packet.Packet) bool {
+	steering := r.ports[p.In].steering.Load()
+	return steering != nil && r.tap.Punt(p.Bytes(), steering)
+}
+
+// setLocal may fail on a host with very many addresses. Packets to the rest
+// then reach Linux as punts.
+func (r *router) setLocal(addr netip.Addr, local bool) {
+	if err := r.host.SetLocal(addr, local); err != nil {
+		r.log.Debug("cannot tell the XDP program of an address", "address", addr, "error", err)
+	}
+}
+
+func (r *router) portsChanged(ports []mirror.Port) {
+	for i, p := range ports {
+		if p.Link != nil {
+			r.forward.SetPort(i, p.Link)
+		}
+	}
+	select {
+	case <-r.devices:
+	default:
+	}
+	r.devices <- ports
+}
+
+func (r *router) run(ctx context.Context) error {
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	exited := make(chan error, 1)
+	go func() {
+		exited <- r.pipeline.Run(running)
+		stop()
+	}()
+	err := r.supervise(ctx, running)
+	r.stopping.Store(true)
+	notify(daemon.SdNotifyStopping)
+	// Linux takes over first, so that nothing is lost while the pipeline drains.
+	for _, p := range r.ports {
+		err = errors.Join(err, p.claim(false))
+		p.stopSteering()
+	}
+	r.awaitQuiet()
+	stop()
+	exit := <-exited
+	if r.busy = exit != nil; r.cfg.FailsClosed() {
+		r.log.Warn(`transit traffic is dropped until braid is back, or "braid detach" is run on the ports`)
+	}
+	return errors.Join(err, exit)
+}
+
+// awaitQuiet waits until the dispatcher has emptied the receive rings.
+func (r *router) awaitQuiet() {
+	for last, tries := uint64(0), 0; tries < 50; tries++ {
+		time.Sleep(10 * time.Millisecond)
+		var received uint64
+		for _, p := range r.pipeline.Snapshot().Ports {
+			received += p.RxPackets
+		}
+		if received == last {
+			return
+		}
+		last = received
+	}
+}

@@ -1,0 +1,286 @@
+package esp
+
+import (
+	"bytes"
+	"fmt"
+	"log/slog"
+	"math"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"braid/internal/lab/frames"
+	"braid/internal/lab/labtest"
+	"braid/packet"
+)
+
+var check = labtest.Check
+
+type wide struct{}
+
+func (wide) PathMTU(netip.Addr) int         { return 1500 }
+func (wide) Address(uint8, bool) netip.Addr { return netip.Addr{} }
+
+// loop is a tunnel that leads back to itself.
+func loop(esn bool) *Tunnel {
+	all := []netip.Prefix{netip.MustParsePrefix("198.18.0.0/15"), netip.MustParsePrefix("2001:db8::/32")}
+	sa := &SA{SPI: 0x100, Key: NewKey(bytes.Repeat([]byte{7}, 20))}
+	end := netip.MustParseAddr("198.18.2.1")
+	return &Tunnel{Name: "t", Local: end, Remote: end, LocalNets: all, RemoteNets: all, Out: sa, In: sa, ESN: esn, Window: 64}
+}
+
+type ends struct {
+	*Keyring
+	*Encrypter
+	*Decrypter
+}
+
+func open(t testing.TB, dir string, tunnel *Tunnel) ends {
+	k := NewKeyring(dir, true, slog.Default())
+	e, err := k.Encrypter(tunnel, wide{}, false)
+	check(t, err)
+	d, err := k.Decrypter(tunnel, func(*packet.Packet) packet.Verdict { return packet.Forward })
+	check(t, err)
+	return ends{k, e, d}
+}
+
+var cleartext = frames.Spec{Src: "198.18.0.2:1", Dst: "198.18.1.2:2", Payload: []byte("secret")}.Bytes()
+
+func (e ends) seal() *packet.Packet {
+	batch := []*packet.Packet{frames.Packet(cleartext)}
+	if e.Before(batch); batch[0].Verdict == packet.Forward {
+		e.Encrypter.NewProcessor(0).Process(batch)
+	}
+	return batch[0]
+}
+
+func (e ends) unseal(frame []byte) *packet.Packet {
+	batch := []*packet.Packet{frames.Packet(frame)}
+	if batch[0].Verdict != packet.Forward || !batch[0].Validate() {
+		return batch[0]
+	}
+	if e.Decrypter.NewProcessor(0).Process(batch); batch[0].Verdict == packet.Forward {
+		e.After(batch)
+	}
+	return batch[0]
+}
+
+// crash ends a keyring with nothing saved.
+func (e ends) crash() {
+	close(e.closed)
+	e.running.Wait()
+	for _, o := range e.out {
+		o.file.close()
+	}
+	for _, in := range e.in {
+		in.file.close()
+	}
+}
+
+func seed(t *testing.T, tunnel *Tunnel, direction, content string) (dir string) {
+	dir = t.TempDir()
+	check(t, os.WriteFile(filepath.Join(dir, "esp-"+direction+"-"+tunnel.Out.Key.id+".json"), []byte(content), 0o600))
+	return dir
+}
+
+func TestWindowAgreesWithASet(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		size, top := rapid.SampledFrom([]uint64{32, 64, 100, MaxWindow}).Draw(t, "size"), uint64(1)<<20
+		w, seen, floor := newWindow(top), map[uint64]bool{}, top
+		for range 200 {
+			reach := rapid.SampledFrom([]int64{3, 130, 70000}).Draw(t, "reach")
+			seq := top + uint64(rapid.Int64Range(-reach, reach).Draw(t, "distance"))
+			top = max(top, seq)
+			if want := seq > floor && top-seq < size && !seen[seq]; w.accept(seq, size) != want {
+				t.Fatalf("number %d with the top at %d: want %v", seq, top, want)
+			}
+			seen[seq] = true
+		}
+	})
+}
+
+func TestAForgedPacketDoesNotMoveTheWindow(t *testing.T) {
+	e := open(t, t.TempDir(), loop(false))
+	defer e.crash()
+	good := e.seal().Bytes()
+	forged := slices.Clone(good)
+	forged[14+20+4] = 0x70
+	for i, c := range []struct {
+		frame []byte
+		want  packet.Verdict
+	}{{forged, dropAuth}, {good, packet.Forward}, {good, dropReplay}} {
+		if got := e.unseal(c.frame).Verdict; got != c.want {
+			t.Errorf("packet %d: got %v, want %v", i, got, c.want)
+		}
+	}
+}
+
+func TestNoNonceRepeatsAcrossCrashesAndRestarts(t *testing.T) {
+	dir, peer, ivs, last := t.TempDir(), open(t, t.TempDir(), loop(false)), map[string]bool{}, uint32(0)
+	defer peer.crash()
+	for run := range 6 {
+		e := open(t, dir, loop(false))
+		if _, err := NewKeyring(dir, false, nil).Encrypter(loop(false), wide{}, false); err == nil {
+			t.Error("two processes may send with one key")
+		}
+		for range 3 {
+			p := e.seal()
+			iv, seq := string(p.Transport()[8:16]), be.Uint32(p.Transport()[4:])
+			// Only a crash skips numbers.
+			if ivs[iv] || seq <= last || run%2 == 1 && seq != last+1 || peer.unseal(p.Bytes()).Verdict != packet.Forward {
+				t.Fatalf("run %d: number %d after %d", run, seq, last)
+			}
+			ivs[iv], last = true, seq
+		}
+		if run%2 == 0 {
+			check(t, e.Close(true))
+		} else {
+			e.crash()
+		}
+	}
+	fresh := open(t, t.TempDir(), loop(false))
+	defer fresh.crash()
+	if ivs[string(fresh.seal().Transport()[8:16])] {
+		t.Error("with the state lost, the first IV repeats")
+	}
+}
+
+func TestNumbersAreOnDiskBeforeTheyAreUsed(t *testing.T) {
+	dir := t.TempDir()
+	e := open(t, dir, loop(false))
+	file := e.out[e.Encrypter.tunnel.Out.Key.id].file
+	for e.sequence.last < reserveAhead+10 {
+		if _, verdict := e.sequence.take(false); verdict != packet.Forward {
+			time.Sleep(time.Millisecond)
+		}
+	}
+	e.crash()
+	if check(t, file.read()); *file.Sequence < e.sequence.last {
+		t.Errorf("%d was used, and the file says %d", e.sequence.last, *file.Sequence)
+	}
+	// Now nothing is written any more.
+	verdict := packet.Forward
+	for verdict == packet.Forward {
+		_, verdict = e.sequence.take(false)
+	}
+	if verdict != dropUnreserved || e.sequence.last != *file.Sequence {
+		t.Errorf("stopped with %v at %d, and the file says %d", verdict, e.sequence.last, *file.Sequence)
+	}
+}
+
+// The seeds are state files of format 1, which every release must read.
+func TestTheEndOf32Bits(t *testing.T) {
+	for _, esn := range []bool{false, true} {
+		tunnel, nearEnd := loop(esn), fmt.Sprintf(`{"version":1,"sequence":"%d","iv_offset":"5"}`, math.MaxUint32-2)
+		sender, receiver := open(t, seed(t, tunnel, "out", nearEnd), tunnel), open(t, seed(t, tunnel, "in", nearEnd), tunnel)
+		var sealed []*packet.Packet
+		for range 4 {
+			sealed = append(sealed, sender.seal())
+		}
+		if be.Uint64(sealed[0].Transport()[8:]) != math.MaxUint32-1+5 {
+			t.Errorf("the IV is %x", sealed[0].Transport()[8:16])
+		}
+		for _, i := range []int{0, 3, 1, 2} {
+			if !esn && i >= 2 {
+				if sealed[i].Verdict != dropExhausted {
+					t.Errorf("an exhausted SA sent packet %d", i)
+				}
+			} else if p := receiver.unseal(sealed[i].Bytes()); p.Verdict != packet.Forward || !bytes.Equal(p.Bytes(), cleartext) {
+				t.Errorf("esn %v, packet %d: %v", esn, i, p.Verdict)
+			}
+		}
+		sender.crash()
+		receiver.crash()
+	}
+}
+
+func TestARestartedReceiverRefusesOldPackets(t *testing.T) {
+	dir := t.TempDir()
+	e := open(t, dir, loop(true))
+	old := e.seal().Bytes()
+	e.unseal(old)
+	check(t, e.Close(true))
+	e = open(t, dir, loop(true))
+	defer e.crash()
+	if before, after := e.unseal(old).Verdict, e.unseal(e.seal().Bytes()).Verdict; before != dropReplay || after != packet.Forward {
+		t.Errorf("an old packet got %v, and a new one %v", before, after)
+	}
+}
+
+func TestBadStateIsRefused(t *testing.T) {
+	for content, want := range map[string]string{"": "damaged", `{"version":1}`: "damaged", `{"version":1,"seq`: "damaged", `{"version":2}`: "newer braid"} {
+		k := NewKeyring(seed(t, loop(false), "out", content), true, nil)
+		if _, err := k.Encrypter(loop(false), wide{}, false); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: %v", content, err)
+		}
+		check(t, k.Close(true))
+	}
+}
+
+func TestKeyFiles(t *testing.T) {
+	secret, path := strings.Repeat("ab", 36), filepath.Join(t.TempDir(), "key")
+	for _, c := range []struct {
+		content string
+		mode    os.FileMode
+		want    string
+	}{{"0x" + secret + "\r\n", 0o600, "<nil>"}, {secret, 0o640, "chmod 600"}, {secret[:64], 0o600, "40 or 72"}, {secret + "z", 0o400, "40 or 72"}} {
+		_ = os.Remove(path)
+		check(t, os.WriteFile(path, []byte(c.content), c.mode))
+		key, err := ReadKey(path)
+		if text := fmt.Sprintf("%v %+v %#v", err, key, key); !strings.Contains(text, c.want) || strings.Contains(text, "abab") || strings.Contains(text, "171 171") {
+			t.Errorf("got %s, want %q", text, c.want)
+		}
+	}
+	if _, err := ReadKey(secret); err == nil || strings.Contains(err.Error(), "abab") {
+		t.Errorf("a key in place of its file's name: %v", err)
+	}
+}
+
+func TestNoAllocation(t *testing.T) {
+	e := open(t, t.TempDir(), loop(true))
+	defer e.crash()
+	batch, out, in := []*packet.Packet{frames.Packet(cleartext)}, e.Encrypter.NewProcessor(0), e.Decrypter.NewProcessor(0)
+	if n := testing.AllocsPerRun(100, func() {
+		e.Before(batch)
+		out.Process(batch)
+		in.Process(batch)
+		e.After(batch)
+	}); n != 0 || !bytes.Equal(batch[0].Bytes(), cleartext) {
+		t.Errorf("%v allocations, and the packet became %x", n, batch[0].Bytes())
+	}
+}
+
+// The input is both what arrives and, with a good tag, what a peer has encrypted.
+func FuzzInput(f *testing.F) {
+	e := open(f, f.TempDir(), loop(true))
+	defer e.crash()
+	good := e.seal().Bytes()
+	f.Add(good[34:])
+	f.Add(append(slices.Clone(cleartext[14:]), 1, 2, 2, 4))
+	f.Add([]byte{0, 59})
+	wrap := func(esp []byte) []byte {
+		frame := append(slices.Clone(good[:34]), esp[:min(len(esp), 60000)]...)
+		be.PutUint16(frame[16:], uint16(len(frame)-14))
+		resum(frame[14:])
+		return frame
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		e.window = newWindow(0)
+		if p := e.unseal(wrap(data)); p.Verdict == packet.Forward && !bytes.Equal(p.Bytes(), cleartext) {
+			t.Fatal("a forged packet was accepted")
+		}
+		c := newCipher(e.Decrypter.tunnel.In, true)
+		header := []byte{0, 0, 1, 0, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0}
+		nonce, aad := c.inputs(header[8:], 9)
+		if p := e.unseal(wrap(c.aead.Seal(header, nonce, data, aad))); p.Verdict == packet.Forward &&
+			(!bytes.HasPrefix(data, p.Network()) || !e.Decrypter.tunnel.Receives(p)) {
+			t.Fatalf("%x came out of %x", p.Network(), data)
+		}
+	})
+}
