@@ -31,6 +31,9 @@ go_tool() {
 	echo "$cache/$1-$3/$1"
 }
 
+# nfpm_tool prints the path of nfpm, which makes the .deb.
+nfpm_tool() { go_tool nfpm github.com/goreleaser/nfpm/v2/cmd/nfpm 2.48.0; }
+
 # The programs that the tests drive.
 test_packages=(iproute2 iputils-ping iputils-tracepath traceroute iperf3 ethtool nftables iptables procps
 	tshark python3-scapy python3-cryptography prometheus systemd tmux bird2 frr openssl)

@@ -19,6 +19,8 @@ contents:
   - {src: completions/braid.zsh, dst: /usr/share/zsh/vendor-completions/_braid}
   - {src: completions/braid.fish, dst: /usr/share/fish/vendor_completions.d/braid.fish}
   - {src: README.md, dst: /usr/share/doc/braid/README.md}
+  - {src: copyright, dst: /usr/share/doc/braid/copyright}
+  - {src: examples, dst: /usr/share/doc/braid/examples, type: tree}
   - {src: docs, dst: /usr/share/doc/braid/docs, type: tree}
   - {src: deploy, dst: /usr/share/doc/braid/deploy, type: tree}
 scripts:

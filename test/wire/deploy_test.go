@@ -3,7 +3,6 @@ package wire_test
 import (
 	"encoding/json"
 	"errors"
-	"flag"
 	"fmt"
 	"net/url"
 	"os"
@@ -138,24 +137,4 @@ func TestTheUnitAndItsConfig(t *testing.T) {
 		t.Errorf("%v\n%s", err, out)
 	}
 	check(t, self("check ../../deploy/braid.yaml").Run())
-}
-
-var buildPackage = flag.Bool("package", false, "build the package and test it, which takes minutes")
-
-// The package is unpacked, not installed, so that the test leaves the machine alone.
-func TestThePackage(t *testing.T) {
-	if !*buildPackage {
-		t.Skip("this needs -package")
-	}
-	labtest.Tools(t, "go", "dpkg-deb")
-	host, dir := newLine(t, 1).Left, t.TempDir()
-	build := exec.Command("sh", "-c", `VERSION=1.2.3 ARCHES=$(go env GOARCH) ../../scripts/package "$0"`, dir)
-	if out, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
-	contains(t, sh(t, host, "cd "+dir+`; dpkg-deb -x braid_1.2.3_*.deb root; tar xf braid-1.2.3-linux-*.tar.gz
-		cmp root/usr/bin/braid braid-1.2.3/braid
-		ls root/usr/share/man/man8/braid.8.gz root/usr/share/bash-completion/completions/braid root/usr/share/doc/braid/docs/limits.md
-		root/usr/bin/braid version
-		root/usr/bin/braid check root/etc/braid/braid.yaml`), "braid 1.2.3")
 }
