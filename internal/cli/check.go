@@ -1,7 +1,11 @@
 package cli
 
 import (
+	"bufio"
+	"cmp"
 	"fmt"
+	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -12,8 +16,10 @@ import (
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check FILE",
-		Short: "Validate a config file, and show how it is understood",
-		Args:  cobra.ExactArgs(1),
+		Short: "Validate a config file, and show what braid will do with it",
+		Long: `Validate a config file, and show its ports, its classes in the order in which they
+are tried, and its tunnels. Warnings go to standard error, and leave the exit status 0.`,
+		Args: cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -25,20 +31,85 @@ func checkCommand() *cobra.Command {
 			return err
 		}
 		s := summarise(&cfg)
+		defer warn(cmd, s.Warnings...) // last, where a long listing does not bury them
 		if *asJSON {
 			return printJSON(cmd, s)
 		}
-		t := table(cmd.OutOrStdout())
-		fmt.Fprintf(t, "The config is valid: scheduler %s, order %s.\n", s.Scheduler, s.Order)
-		for _, p := range s.Ports {
-			fmt.Fprintf(t, "port %s\t%s\n", p.Name, rateOr(p.Rate, "not paced"))
-		}
-		for _, c := range s.Classes {
-			fmt.Fprintf(t, "class %s\t%.1f%% share\tfloor %s\n", c.Name, 100*c.Share, rateOr(c.Floor, "none"))
-		}
-		return failed(t.Flush())
+		out := bufio.NewWriter(cmd.OutOrStdout())
+		printSummary(out, s)
+		return failed(out.Flush())
 	}
 	return cmd
+}
+
+func printSummary(w io.Writer, s summary) {
+	fmt.Fprintf(w, "The config is valid: scheduler %s, order %s.\n", s.Scheduler, s.Order)
+	for _, p := range s.Ports {
+		if p.Rate == 0 {
+			fmt.Fprintf(w, "port %s, not paced\n", p.Name)
+		} else {
+			fmt.Fprintf(w, "port %s, paced to %s\n", p.Name, rateOr(p.Rate, ""))
+		}
+	}
+	for _, c := range s.Classes {
+		printClass(w, c)
+	}
+	for _, t := range s.Tunnels {
+		printTunnel(w, t)
+	}
+	for _, r := range s.Routes {
+		fmt.Fprintf(w, "\nroute %s, %s, for replay", r.Prefix, r.Type)
+	}
+	if len(s.Routes) > 0 {
+		fmt.Fprintln(w)
+	}
+	for _, note := range s.Notes {
+		fmt.Fprintf(w, "\n%s\n", note)
+	}
+}
+
+func printClass(w io.Writer, c classSummary) {
+	if fmt.Fprintf(w, "\nclass %s", c.Name); c.Action != "drop" {
+		fmt.Fprintf(w, "  %.1f%% share", 100*c.Share)
+	}
+	if c.Floor > 0 {
+		fmt.Fprintf(w, ", floor %s", rateOr(c.Floor, ""))
+	}
+	if c.Target > 0 {
+		fmt.Fprintf(w, ", target %s", rateOr(c.Target, ""))
+	}
+	if fmt.Fprintln(w); c.Takes != "" {
+		fmt.Fprintf(w, "  match   %s\n", c.Takes)
+	}
+	for i, m := range c.Match {
+		var terms []string
+		for _, key := range config.MatchKeys {
+			if values := m[key]; values != "" {
+				terms = append(terms, key+" "+values)
+			}
+		}
+		fmt.Fprintf(w, "  %-8s%s\n", []string{"match", "or"}[min(i, 1)], cmp.Or(strings.Join(terms, "; "), "every IP packet"))
+	}
+	if fmt.Fprintf(w, "  action  %s\n", c.Action); len(c.Stages) > 0 {
+		fmt.Fprintf(w, "  stages  %s\n", strings.Join(c.Stages, ", then "))
+	}
+}
+
+func printTunnel(w io.Writer, t tunnelSummary) {
+	fmt.Fprintf(w, "\ntunnel %s\n  local   %s, for %s\n  remote  %s, for %s\n", t.Name, t.Local, strings.Join(t.LocalNets, ", "), t.Remote, strings.Join(t.RemoteNets, ", "))
+	if t.Out == nil {
+		fmt.Fprintln(w, "  out     none, so this tunnel sends nothing")
+	} else {
+		fmt.Fprintf(w, "  out     spi %#x, %s\n", t.Out.SPI, t.Out.Cipher)
+	}
+	if t.In == nil {
+		fmt.Fprintln(w, "  in      none, so this tunnel receives nothing")
+	} else {
+		fmt.Fprintf(w, "  in      spi %#x, %s, replay window %d\n", t.In.SPI, t.In.Cipher, t.Window)
+	}
+	if fmt.Fprintf(w, "  esn     %v\n", t.ESN); t.MTU != 0 {
+		fmt.Fprintf(w, "  mtu     %d\n", t.MTU)
+	}
 }
 
 func rateOr(bytesPerSecond float64, zero string) string {
@@ -46,37 +117,4 @@ func rateOr(bytesPerSecond float64, zero string) string {
 		return zero
 	}
 	return units.SI(8*bytesPerSecond, "bit/s")
-}
-
-type summary struct {
-	Valid     bool           `json:"valid"`
-	Scheduler string         `json:"scheduler"`
-	Order     string         `json:"order"`
-	Ports     []portSummary  `json:"ports"`
-	Classes   []classSummary `json:"classes"`
-}
-
-type portSummary struct {
-	Name string  `json:"name"`
-	Rate float64 `json:"rate_bytes_per_second"`
-}
-
-type classSummary struct {
-	Name  string  `json:"name"`
-	Share float64 `json:"share"`
-	Floor float64 `json:"floor_bytes_per_second"`
-}
-
-func summarise(cfg *config.Config) summary {
-	s, weights := summary{Valid: true, Scheduler: cfg.Scheduler, Order: cfg.Order.String(), Ports: []portSummary{}}, 0.0
-	for _, p := range cfg.Ports {
-		s.Ports = append(s.Ports, portSummary(p))
-	}
-	for _, c := range cfg.Classes {
-		weights += c.Weight
-	}
-	for _, c := range cfg.Classes {
-		s.Classes = append(s.Classes, classSummary{c.Name, c.Weight / weights, c.Floor})
-	}
-	return s
 }

@@ -11,9 +11,10 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
+
+	"braid/internal/config/yamlfile"
 )
 
 // failure is an error of a command that was used rightly. Any other error is
@@ -59,13 +60,30 @@ func Root() *cobra.Command {
 		Short:         "A router that spreads packets over cores and sends them out in order",
 		SilenceUsage:  true,
 		SilenceErrors: true,
+		Version:       versionLine(),
 	}
+	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
 	})
 	root.AddCommand(demoCommand(), runCommand(), detachCommand(), replayCommand(), checkCommand(), planCommand(), simCommand(), statusCommand(), topCommand(), traceCommand(), routesCommand(), reloadCommand(), doctorCommand(),
 		benchCommand(), sinkCommand(), versionCommand())
 	return root
+}
+
+// warn prints warnings, which do not stop a command.
+func warn(cmd *cobra.Command, warnings ...string) {
+	for _, text := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "braid: warning:", text)
+	}
+}
+
+func texts(warnings []yamlfile.Warning) []string {
+	all := make([]string, len(warnings))
+	for i, w := range warnings {
+		all[i] = w.String()
+	}
+	return all
 }
 
 func jsonFlag(cmd *cobra.Command) *bool {
@@ -77,6 +95,3 @@ func printJSON[T any](cmd *cobra.Command, document T) error {
 	encoder.SetIndent("", "  ")
 	return failed(encoder.Encode(document))
 }
-
-// table aligns the tab-separated cells that are written to it, once it is flushed.
-func table(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }

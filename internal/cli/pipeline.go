@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -38,10 +39,9 @@ func pipelineFlags(cmd *cobra.Command, defaults config.Config) *settings {
 	})
 	workers := s.flags.Int("workers", 0, "the number of workers (default: from the CPUs)")
 	s.apply["workers"] = func(c *config.Config) error {
-		if c.Workers = *workers; *workers < 1 {
-			return fmt.Errorf("%d workers; give at least 1", *workers)
-		}
-		return nil
+		var err error
+		c.Workers, err = config.ParseWorkers(strconv.Itoa(*workers))
+		return err
 	}
 	s.text("cpus", "", "the `LIST` of CPUs to run on, like 0-3,8 (default: up to 10 of those allowed)", func(c *config.Config, v string) (err error) {
 		c.CPUs, err = units.ParseCPUs(v)

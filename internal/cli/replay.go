@@ -33,6 +33,7 @@ has the input's format. With no routes or stages, packets come out unchanged.`,
 		if err != nil {
 			return err
 		}
+		warn(cmd, texts(cfg.Warnings)...)
 		if *out == "-" {
 			cmd.SetOut(cmd.ErrOrStderr())
 		}
@@ -43,7 +44,7 @@ has the input's format. With no routes or stages, packets come out unchanged.`,
 			return failed(err)
 		}
 		if r.Warning != "" {
-			fmt.Fprintln(cmd.ErrOrStderr(), "braid: warning:", r.Warning)
+			warn(cmd, r.Warning)
 		}
 		if *asJSON {
 			return printJSON(cmd, r)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -55,12 +56,18 @@ func routerFlags(cmd *cobra.Command) *settings {
 	s.apply["port"] = func(c *config.Config) error {
 		inFile := c.Ports
 		c.Ports = nil
-		for _, name := range *ports {
+		names, err := config.ParsePortNames(strings.Join(*ports, ","))
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
 			port := config.Port{Name: name}
 			if i := slices.IndexFunc(inFile, func(p config.Port) bool { return p.Name == name }); i >= 0 {
 				port = inFile[i]
 			}
-			c.Ports = append(c.Ports, port)
+			if err := c.AddPort(port); err != nil {
+				return err
+			}
 		}
 		return nil
 	}

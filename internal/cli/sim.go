@@ -45,6 +45,7 @@ func simCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		warn(cmd, texts(root.Warnings())...)
 		progress, done := showProgress(cmd.ErrOrStderr())
 		all, err := sim.Run(cmd.Context(), progress, scenario)
 		if done(); err != nil {

@@ -9,6 +9,10 @@ import (
 	"braid/internal/base/version"
 )
 
+func versionLine() string {
+	return fmt.Sprintf("braid %s (%s, linux/%s)", version.String(), runtime.Version(), runtime.GOARCH)
+}
+
 func versionCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs}
 	asJSON := jsonFlag(cmd)
@@ -16,7 +20,7 @@ func versionCommand() *cobra.Command {
 		if *asJSON {
 			return printJSON(cmd, map[string]string{"version": version.String(), "go": runtime.Version(), "arch": runtime.GOARCH})
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "braid %s (%s, linux/%s)\n", version.String(), runtime.Version(), runtime.GOARCH)
+		fmt.Fprintln(cmd.OutOrStdout(), versionLine())
 		return nil
 	}
 	return cmd

@@ -18,8 +18,9 @@ const (
 	DefaultListen = "127.0.0.1:9477"
 	// DefaultQueueLimit is how many packets may wait in the scheduler.
 	DefaultQueueLimit = 2048
-	// MaxWorkers and MaxClasses are the pipeline's limits.
-	MaxWorkers, MaxClasses = 256, 64
+	// MaxPorts, MaxWorkers and MaxClasses are the pipeline's limits.
+	MaxPorts, MaxWorkers, MaxClasses = 64, 256, 64
+	maxStages                        = 32
 )
 
 // Config is a whole configuration.
@@ -53,6 +54,9 @@ type Config struct {
 
 	// Classes ends, after Finish, with one that matches every packet.
 	Classes []Class
+
+	// Warnings are about values that may not say what their author meant.
+	Warnings []yamlfile.Warning
 }
 
 // Port is an interface to forward between.
@@ -86,7 +90,11 @@ type Class struct {
 	// Rates states the bytes per second at which each worker serves the class.
 	Rates []float64
 
-	emulateAt, ratesAt, portsAt, stagesAt yamlfile.Position
+	// Implied says that braid has added the class.
+	Implied bool
+
+	emulateAt, ratesAt, portsAt, stagesAt, emptyMatchAt yamlfile.Position
+	matchesAt                                           []yamlfile.Position
 }
 
 // Default returns the finished configuration that an empty command line gives.
@@ -121,6 +129,15 @@ func (c *Config) Emulated(class *Class, n int) []units.Cost {
 		}
 	}
 	return costs
+}
+
+// MatchesOf returns the matches that give a packet this class. The class that takes
+// what is left has none, and neither has one that decrypts.
+func (c *Config) MatchesOf(class *Class) []classify.Match {
+	if len(class.Matches) == 0 && class.Encrypt != "" {
+		return []classify.Match{c.tunnelNamed(class.Encrypt).Selector()}
+	}
+	return class.Matches
 }
 
 // Protects reports whether no packet may get past the class.

@@ -50,7 +50,7 @@ func TestSample(t *testing.T) {
 	voice, web, rest := cfg.Classes[0], cfg.Classes[1], cfg.Classes[2]
 	if cfg.Ports[1].Rate != 12.5e6 || cfg.Workers != 2 || len(cfg.CPUs) != 5 || voice.Floor != 1.25e6 || voice.Emulate[0].Fixed != 5000 ||
 		voice.Matches[0].DSCPs[0].From != 46 || voice.Matches[0].DstPorts[1].To != 20000 ||
-		web.Weight != 2 || web.Matches[1].Dst[0].Bits() != 128 || rest.Name != "default" || rest.Weight != 1 {
+		web.Weight != 2 || Describe(web.Matches[1])["dst"] != "2001:db8::1/128" || rest.Name != "default" || rest.Weight != 1 {
 		t.Errorf("%+v", cfg)
 	}
 }
@@ -105,10 +105,14 @@ func TestErrorsGiveTheLineAndTheCause(t *testing.T) {
 		{"a: [1,\nb: {", "this is not valid YAML"},
 		{"order: flow\n---\norder: off", ":3: a second document"},
 		{"\nemulate: 5\xb5s", ":2: this is not UTF-8"},
-		{strings.Repeat("# padding\n", 30000), "larger than 256 KiB"},
+		{strings.Repeat("# padding\n", 2_000_000), "larger than 16 MiB"},
 		{"a: " + strings.Repeat("[", 200_000), "nested more than 32 deep"},
 		{strings.Repeat("- ", 100_000) + "a", "nested more than 32 deep"},
-		{strings.Repeat("a: 1\n", 50_000), "more than 8192 keys"},
+		{strings.Repeat("a: 1\n", 1_000_001), "more than 1000000 values"},
+		{"a: &a " + strings.Repeat("1,", 50_000) + "1\nclasses: [{name: a, match: {dst_port: [" + strings.Repeat("*a, ", 20_000) + "]}}]", "use fewer aliases"},
+		{"a: &a " + strings.Repeat("1", 1<<20) + "\nb: [" + strings.Repeat("*a, ", 20_000) + "]", "use fewer aliases"},
+		{"ports:\n\t- eth0", ":2: this is not valid YAML: it has a tab"},
+		{"order: flow\nports: [a,\n", ":2: this is not valid YAML"},
 		{bomb, "use fewer aliases"},
 		{"a: &a [*a]", "has no anchor before it"},
 	} {

@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 
 	"braid/internal/base/suggest"
 	"braid/internal/base/units"
 	y "braid/internal/config/yamlfile"
-	"braid/internal/stage/classify"
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
 	_ "braid/internal/stage/inspect" // registers itself
@@ -22,8 +22,12 @@ import (
 // Read sets what the file has, and leaves the rest.
 func (c *Config) Read(root *y.Node) error {
 	c.Classes = nil
+	if root.IsEmpty() {
+		root.Warnf("the file has no settings, so every one has its default")
+	}
+	defer func() { c.Warnings = root.Warnings() }()
 	return y.Fields{
-		"ports":              y.Each(c.readPort),
+		"ports":              y.Each(c.readPorts),
 		"listen":             y.Value(&c.Listen, ParseListen),
 		"control":            c.readControl,
 		"pprof":              y.Bool(&c.Host.Pprof),
@@ -36,16 +40,19 @@ func (c *Config) Read(root *y.Node) error {
 		"tuning":             TuningFields(&c.Tuning),
 		"order":              y.Value(&c.Order, reorder.ParseMode),
 		"queue_limit":        y.Value(&c.QueueLimit, y.IntIn(64, 1<<16)),
-		"workers":            y.Value(&c.Workers, y.IntIn(1, MaxWorkers)),
+		"workers":            y.Value(&c.Workers, ParseWorkers),
 		"cpus":               c.readCPUs,
 		"emulate":            y.Value(&c.Emulate, ParseEmulated),
 		"worker_speeds":      y.At(&c.SpeedsAt, y.List(&c.WorkerSpeeds, ParseSpeed)),
 		"tunnels":            y.Each(c.readTunnel),
 		"state_dir":          y.Path(&c.StateDir),
-		"routes":             y.At(&c.RoutesAt, y.Each(c.readRoute)),
+		"routes":             y.At(&c.RoutesAt, y.Each(c.readRoutes)),
 		"classes":            y.Each(c.readClass),
 	}.Read(root)
 }
+
+// ParseWorkers reads a number of workers.
+var ParseWorkers = y.IntIn(1, MaxWorkers)
 
 // ParseSpeed reads a worker's speed.
 var ParseSpeed = y.NumberIn(0.001, 1000)
@@ -61,7 +68,11 @@ func ParseEmulated(text string) (units.Cost, error) {
 
 // ParseListen reads an address to serve on, or "" for none.
 func ParseListen(text string) (string, error) {
-	if _, _, err := net.SplitHostPort(text); text != "" && err != nil {
+	_, port, err := net.SplitHostPort(text)
+	if err == nil {
+		_, err = net.LookupPort("tcp", port)
+	}
+	if text != "" && err != nil {
 		return "", fmt.Errorf("%q is not an address; write it like %s", text, DefaultListen)
 	}
 	return text, nil
@@ -86,19 +97,36 @@ func (c *Config) readCPUs(n *y.Node) error {
 	return err
 }
 
-func (c *Config) readPort(n *y.Node) error {
-	var p Port
-	read := y.Text(&p.Name)
+func (c *Config) readPorts(n *y.Node) error {
+	var names []string
+	var rate float64
+	read := readPortNames(&names)
 	if n.IsMapping() {
-		read = y.Fields{"name": read, "rate": y.Value(&p.Rate, ParsePositiveRate)}.Read
+		read = y.Fields{"name": read, "rate": y.Value(&rate, ParsePositiveRate)}.Read
 	}
 	switch err := read(n); {
 	case err != nil:
 		return err
-	case p.Name == "":
+	case len(names) == 0:
 		return errors.New("this port has no name; add \"name:\"")
+	case len(names) > 1 && n.IsMapping():
+		return errors.New("this names several ports; give each its own name and rate")
+	}
+	for _, name := range names {
+		if err := c.AddPort(Port{name, rate}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// AddPort refuses a port that the config has already, or has no room for.
+func (c *Config) AddPort(p Port) error {
+	switch {
 	case slices.Contains(c.PortNames(), p.Name):
 		return fmt.Errorf("port %s is given twice; give each port once", p.Name)
+	case len(c.Ports) == MaxPorts:
+		return fmt.Errorf("%s is one more than the %d ports that braid can have; leave the others to Linux", p.Name, MaxPorts)
 	}
 	c.Ports = append(c.Ports, p)
 	return nil
@@ -114,15 +142,13 @@ func ParsePositiveRate(text string) (float64, error) {
 }
 
 func (c *Config) readClass(n *y.Node) error {
+	if len(c.Classes) == MaxClasses {
+		return fmt.Errorf("more than %d classes, the default one included; merge some", MaxClasses)
+	}
 	class := Class{Claim: Claim{At: n.Position}}
 	fields := class.Fields()
 	maps.Copy(fields, y.Fields{
-		"match": y.Each(func(n *y.Node) error {
-			var m classify.Match
-			err := matchFields(&m, &class.portsAt).Read(n)
-			class.Matches = append(class.Matches, m)
-			return err
-		}),
+		"match":   class.readMatches,
 		"action":  y.Value(&class.Drop, y.OneOf("action", map[string]bool{"drop": true, "forward": false})),
 		"stages":  y.At(&class.stagesAt, y.Each(class.readStage)),
 		"emulate": y.At(&class.emulateAt, y.List(&class.Emulate, ParseEmulated)),
@@ -137,6 +163,9 @@ func (c *Config) readClass(n *y.Node) error {
 func (class *Class) readStage(n *y.Node) error {
 	if class.Encrypt != "" {
 		return errors.New("nothing can follow encrypt; put it last")
+	}
+	if len(class.Stages) == maxStages {
+		return fmt.Errorf("a class can have up to %d stages; merge some", maxStages)
 	}
 	var name string
 	if keys := n.Keys(); len(keys) == 1 {
@@ -181,9 +210,16 @@ func (class *Class) readStage(n *y.Node) error {
 	return nil
 }
 
+func (c *Config) readRoutes(n *y.Node) error {
+	if n.IsMapping() {
+		return c.readRoute(n)
+	}
+	return y.Parts(c.readRoute)(n)
+}
+
 func (c *Config) readRoute(n *y.Node) error {
 	route := forward.StaticRoute{Kind: fib.Unicast}
-	read := y.Value(&route.Prefix, parsePrefix)
+	read := y.Value(&route.Prefix, func(text string) (netip.Prefix, error) { return parsePrefixOrHost(text, false) })
 	if n.IsMapping() {
 		read = y.Fields{
 			"prefix": read,
@@ -197,6 +233,9 @@ func (c *Config) readRoute(n *y.Node) error {
 		return err
 	case !route.Prefix.IsValid() || len(route.MAC) > 6:
 		return errors.New("a route needs a prefix, and its mac must have six bytes")
+	}
+	if len(c.Routes) == fib.MaxRoutes-1 {
+		return fmt.Errorf("a config can have up to %d routes; merge some", len(c.Routes))
 	}
 	c.Routes = append(c.Routes, route)
 	return nil

@@ -3,7 +3,6 @@ package config
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"runtime"
 	"slices"
 	"strings"
@@ -16,12 +15,6 @@ import (
 // Finish checks the settings against each other, and derives those left open.
 // Call it once, after the file and the flags.
 func (c *Config) Finish() error {
-	names := c.PortNames()
-	for i, name := range names {
-		if slices.Contains(names[:i], name) {
-			return fmt.Errorf("port %s is given twice; give each port once", name)
-		}
-	}
 	if err := c.finishClasses(); err != nil {
 		return err
 	}
@@ -41,7 +34,10 @@ func (c *Config) Finish() error {
 func (c *Config) finishClasses() error {
 	var classes []Class
 	var rest *Class // takes what is left
-	for _, class := range c.Classes {
+	for i, class := range c.Classes {
+		if err := c.checkEmptyMatch(&class, i == len(c.Classes)-1); err != nil {
+			return err
+		}
 		if rest != nil {
 			return class.At.Errorf("no packet reaches class %q, since class %q before it has no match; give that one a match, or put it last", class.Name, rest.Name)
 		}
@@ -56,7 +52,7 @@ func (c *Config) finishClasses() error {
 	}
 	// A class that braid adds takes the first one's rates, or no stated rate would count.
 	implied := func(name string, at yamlfile.Position) (class Class) {
-		if class.Name, class.At = name, at; len(c.Classes) > 0 {
+		if class.Name, class.At, class.Implied = name, at, true; len(c.Classes) > 0 {
 			class.Rates, class.At = c.Classes[0].Rates, cmp.Or(at, c.Classes[len(c.Classes)-1].At)
 		}
 		return class
@@ -80,6 +76,20 @@ func (c *Config) finishClasses() error {
 	classes = append(classes, *rest)
 	c.Classes = classes
 	return nil
+}
+
+// checkEmptyMatch refuses a match with nothing in it, which takes every packet, unless
+// that does no more than leaving it out would.
+func (c *Config) checkEmptyMatch(class *Class, last bool) error {
+	at := class.emptyMatchAt
+	switch {
+	case at.Line == 0:
+		return nil
+	case len(class.Matches) == 0 && class.Encrypt+class.Decrypt != "", last && !class.Protects():
+		c.Warnings = append(c.Warnings, yamlfile.Warning{Position: at, Text: "the match is empty, so it narrows nothing; fill it in, or remove it"})
+		return nil
+	}
+	return at.Errorf("the match of class %q is empty, so the class would take every packet; fill the match in, or remove it to take all that earlier classes leave", class.Name)
 }
 
 func (c *Config) checkPorts(class *Class) error {

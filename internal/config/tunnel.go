@@ -11,6 +11,7 @@ import (
 
 	"braid/internal/base/suggest"
 	y "braid/internal/config/yamlfile"
+	"braid/internal/stage/classify"
 	"braid/internal/stage/esp"
 )
 
@@ -18,6 +19,21 @@ import (
 type Tunnel struct {
 	esp.Tunnel
 	At y.Position
+}
+
+// Selector returns the packets that the tunnel sends.
+func (t *Tunnel) Selector() classify.Match {
+	return classify.Match{Src: t.LocalNets, Dst: t.RemoteNets}
+}
+
+// tunnelNamed returns nil if there is no such tunnel.
+func (c *Config) tunnelNamed(name string) *Tunnel {
+	for i := range c.Tunnels {
+		if c.Tunnels[i].Name == name {
+			return &c.Tunnels[i]
+		}
+	}
+	return nil
 }
 
 func defaultStateDir() string {
@@ -60,13 +76,16 @@ func readSA(to **esp.SA) y.Reader {
 }
 
 func (c *Config) readTunnel(n *y.Node) error {
+	if len(c.Tunnels) == MaxClasses {
+		return fmt.Errorf("each tunnel needs a class, and there can be %d; use fewer", MaxClasses)
+	}
 	t := Tunnel{At: n.Position, Tunnel: esp.Tunnel{Window: 4096}}
 	if err := (y.Fields{
 		"name":            y.Name(&t.Name),
 		"local":           y.Value(&t.Local, parseEndpoint),
 		"remote":          y.Value(&t.Remote, parseEndpoint),
-		"local_networks":  y.List(&t.LocalNets, parsePrefix),
-		"remote_networks": y.List(&t.RemoteNets, parsePrefix),
+		"local_networks":  readAddresses(&t.LocalNets, true),
+		"remote_networks": readAddresses(&t.RemoteNets, true),
 		"out":             readSA(&t.Out),
 		"in":              readSA(&t.In),
 		"esn":             y.Bool(&t.ESN),
@@ -78,6 +97,8 @@ func (c *Config) readTunnel(n *y.Node) error {
 	switch {
 	case t.Name == "" || !t.Local.IsValid() || !t.Remote.IsValid() || t.LocalNets == nil || t.RemoteNets == nil || t.Out == nil && t.In == nil:
 		return n.Errorf("a tunnel needs name, local, remote, local_networks, remote_networks, and out or in")
+	case t.Local == t.Remote:
+		return n.Errorf("tunnel %s: local and remote are both %s; give this router's address as local, and the peer's as remote", t.Name, t.Local)
 	case t.Local.Is4() != t.Remote.Is4():
 		return n.Errorf("tunnel %s: local and remote are of different IP versions", t.Name)
 	case sameKey(t.Out, t.In):

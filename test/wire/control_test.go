@@ -35,6 +35,10 @@ func TestStatusRoutesAndTrace(t *testing.T) {
 	r := startRouter(t, line.Router, "--config", writeFile(t, "braid.yaml", "classes: [{name: web, match: {dst_port: 9000}, weight: 3}]"))
 	contains(t, r.ask("routes"), "198.18.1.0/24 dev r1", "198.19.0.0/16 blackhole", "2001:db8::/64 dev r0")
 	contains(t, r.ask("routes 198.18.1.2 198.18.9.9"), "198.18.1.2: 198.18.1.0/24 dev r1 lladdr ", "198.18.9.9: no route")
+	if got := r.ask("routes 198.19.4.0/24 198.18.9.0/255.255.255.0"); got != "198.19.0.0/16 blackhole\n198.18.9.0/24: no route\n" {
+		t.Errorf("the routes of two prefixes: %q", got)
+	}
+	contains(t, r.ask("routes 198.18.0.0/23"), "198.18.0.0/24 dev r0", "198.18.1.0/24 dev r1")
 
 	file := filepath.Join(t.TempDir(), "web.pcapng")
 	background(t, line.Left, "ping", "-q", "-i0.05", "-w300", "198.19.0.1")

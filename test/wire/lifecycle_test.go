@@ -126,6 +126,24 @@ func TestMissingPrivileges(t *testing.T) {
 	contains(t, refused(t, newLine(t, 1).Router, 1, asNobody(t, "run --port r0")), "CAP_NET_ADMIN", "sudo")
 }
 
+// Root has made the folder, and then the service runs as its own user.
+func TestAnotherUsersStateAdvisesItsOwnership(t *testing.T) {
+	host, dir := newLine(t, 1).Router, shortDir(t)
+	key, empty := dir+"/key", "\xd4\xc3\xb2\xa1\x02\x00\x04\x00"+strings.Repeat("\x00", 12)+"\x01\x00\x00\x00"
+	check(t, errors.Join(os.Chmod(dir, 0o755), os.WriteFile(key, []byte(siteKeys[0]), 0o600), os.WriteFile(dir+"/in.pcap", []byte(empty), 0o644),
+		os.WriteFile(dir+"/braid.yaml", []byte(`{state_dir: state, tunnels: {name: t, local: 198.18.2.1, remote: 198.18.2.2,
+			local_networks: any, remote_networks: any, out: {spi: 256, key_file: key}}}`), 0o644)))
+	replay := "replay " + dir + "/in.pcap --config " + dir + "/braid.yaml"
+	check(t, self(replay).Run())
+	contains(t, refused(t, host, 2, asNobody(t, replay)), "belongs to root", "chown -R nobody "+key)
+	check(t, os.Chown(key, 65534, 65534))
+	contains(t, refused(t, host, 1, asNobody(t, replay)), "belongs to root", "chown -R nobody "+dir+"/state")
+	check(t, os.Chown(dir+"/state", 65534, 65534))
+	contains(t, refused(t, host, 1, asNobody(t, replay)), "chown -R nobody "+dir+"/state")
+	sh(t, host, "chown -R nobody "+dir+"/state")
+	check(t, asNobody(t, replay).Run())
+}
+
 func TestAFirewallIsSeenWithoutRoot(t *testing.T) {
 	labtest.Tools(t, "iptables-legacy")
 	line := newLine(t, 1)

@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-var quantity = regexp.MustCompile(`^[\s\p{Zs}]*((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[\s\p{Zs}]*(\S*?)[\s\p{Zs}]*$`)
+var quantity = regexp.MustCompile(`^[\s\p{Zs}]*((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(.*)$`)
 
 // split separates a number that is not negative from its unit.
 func split(text string) (value float64, unit string, ok bool) {
@@ -20,8 +20,14 @@ func split(text string) (value float64, unit string, ok bool) {
 		return 0, "", false
 	}
 	value, err := strconv.ParseFloat(strings.ReplaceAll(m[1], "_", ""), 64)
-	return value, m[2], err == nil
+	return value, strings.Join(strings.Fields(strings.ReplaceAll(m[2], " per ", "/")), ""), err == nil
 }
+
+// Doubt is the error that comes with a value which was read, but whose author may
+// have meant another.
+type Doubt string
+
+func (d Doubt) Error() string { return string(d) }
 
 var timeUnits = map[string]float64{
 	"ns": 1, "nsec": 1, "us": 1e3, "usec": 1e3, "µs": 1e3, "μs": 1e3,
@@ -41,40 +47,6 @@ func nanoseconds(text string) (float64, error) {
 func ParseDuration(text string) (time.Duration, error) {
 	ns, err := nanoseconds(text)
 	return time.Duration(math.Round(ns)), err
-}
-
-var (
-	ratePrefixes = map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30}
-	bitRate      = regexp.MustCompile(`^((?i)[kmgt]?i?)((?i)bits?(/s|/sec|ps)?|bps|b/s|bytes?(/s|/sec))$`)
-	packetRate   = regexp.MustCompile(`^(?i)([kmg]?)(pps|p/s|packets/s)$`)
-)
-
-// ParseRate reads a rate such as "10Gbit", "100 Mbps" or "125 kB/s", and returns
-// bytes per second. A capital B, in "B/s" or a spelling like "MBps", means bytes.
-func ParseRate(text string) (float64, error) {
-	value, unit, ok := split(text)
-	m := bitRate.FindStringSubmatch(unit)
-	if !ok || m == nil || ratePrefixes[strings.ToLower(m[1])] == 0 {
-		return 0, fmt.Errorf("%q is not a rate; write it with a unit, like 10Gbit, 100 Mbps or 125 kB/s", text)
-	}
-	value *= ratePrefixes[strings.ToLower(m[1])]
-	if m[2] != "B/s" && m[2] != "Bps" && !strings.HasPrefix(strings.ToLower(m[2]), "byte") {
-		value /= 8
-	}
-	if value != 0 && (value < 1 || value > 1e13) {
-		return 0, fmt.Errorf("%q is out of range; give a rate from 8bit to 80Tbit", text)
-	}
-	return value, nil
-}
-
-// ParsePacketRate reads a rate such as "2Mpps", and reports whether it is one.
-func ParsePacketRate(text string) (perSecond float64, ok bool) {
-	value, unit, ok := split(text)
-	m := packetRate.FindStringSubmatch(unit)
-	if !ok || m == nil {
-		return 0, false
-	}
-	return value * ratePrefixes[strings.ToLower(m[1])], true
 }
 
 // ParseNumber reads a number that is not negative, or a percentage.

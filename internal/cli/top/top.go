@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mattn/go-runewidth"
+
 	"braid/internal/base/units"
 	"braid/telemetry"
 )
@@ -20,7 +22,7 @@ type section struct {
 	rows    []string
 }
 
-// Render returns at most height lines of at most width characters.
+// Render returns at most height lines of at most width columns.
 func Render(old, now telemetry.Snapshot, width, height int) []string {
 	// After a restart the counters have begun again.
 	if now.Uptime <= old.Uptime || len(now.Ports) != len(old.Ports) || len(now.Workers) != len(old.Workers) {
@@ -46,7 +48,7 @@ func Render(old, now telemetry.Snapshot, width, height int) []string {
 		}
 	}
 	for i := range lines {
-		lines[i] = fmt.Sprintf("%.*s", width, lines[i])
+		lines[i] = runewidth.Truncate(lines[i], width, "")
 	}
 	return lines[:min(len(lines), height)]
 }
@@ -62,6 +64,13 @@ func (v view) rate(old, now uint64) float64 {
 		old = 0
 	}
 	return float64(now-old) / v.seconds
+}
+
+// nameCell pads or cuts a name to the width of its column. It counts the terminal's
+// columns, of which a character takes from none to two.
+func nameCell(name string) string {
+	const width = 15
+	return runewidth.FillRight(runewidth.Truncate(name, width, ""), width)
 }
 
 func pps(rate float64) string   { return units.SI(math.Round(rate), "pps") }
@@ -90,11 +99,11 @@ func (v view) delay(q float64) string {
 }
 
 func (v view) ports() section {
-	const row = "%-15.15s %11s %13s %11s %13s  %s"
-	s := section{heading: fmt.Sprintf(row, "PORT", "RECEIVED", "", "SENT", "", "")}
+	const row = "%s %11s %13s %11s %13s  %s"
+	s := section{heading: fmt.Sprintf(row, nameCell("PORT"), "RECEIVED", "", "SENT", "", "")}
 	for i, p := range v.now.Ports {
 		o, state := v.old.Ports[i], map[bool]string{false: "down"}[p.Up]
-		s.rows = append(s.rows, fmt.Sprintf(row, p.Name, pps(v.rate(o.RxPackets, p.RxPackets)), bits(v.rate(o.RxBytes, p.RxBytes)),
+		s.rows = append(s.rows, fmt.Sprintf(row, nameCell(p.Name), pps(v.rate(o.RxPackets, p.RxPackets)), bits(v.rate(o.RxBytes, p.RxBytes)),
 			pps(v.rate(o.TxPackets, p.TxPackets)), bits(v.rate(o.TxBytes, p.TxBytes)), state))
 	}
 	return s
@@ -114,8 +123,8 @@ func (v view) roles() section {
 }
 
 func (v view) classes() section {
-	const row = "%-15.15s %11s  %-27s %11s %11s"
-	s, total := section{heading: fmt.Sprintf(row, "CLASS", "WEIGHT", "SHARE OF BYTES", "SENT", "DROPPED")}, 0.0
+	const row = "%s %11s  %-27s %11s %11s"
+	s, total := section{heading: fmt.Sprintf(row, nameCell("CLASS"), "WEIGHT", "SHARE OF BYTES", "SENT", "DROPPED")}, 0.0
 	old := map[string]telemetry.Class{}
 	for _, c := range v.old.Classes {
 		old[c.Name] = c
@@ -125,7 +134,7 @@ func (v view) classes() section {
 	}
 	for _, c := range v.now.Classes {
 		o := old[c.Name]
-		s.rows = append(s.rows, fmt.Sprintf(row, c.Name, fmt.Sprintf("%.3g", c.Weight), bar(v.rate(o.TxBytes, c.TxBytes)/max(total, 1)),
+		s.rows = append(s.rows, fmt.Sprintf(row, nameCell(c.Name), fmt.Sprintf("%.3g", c.Weight), bar(v.rate(o.TxBytes, c.TxBytes)/max(total, 1)),
 			pps(v.rate(o.TxPackets, c.TxPackets)), pps(v.rate(o.Dropped, c.Dropped))))
 	}
 	return s

@@ -44,11 +44,7 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 		for _, rate := range from.Rates {
 			class.Costs = append(class.Costs, units.Cost{PerByte: float64(time.Second) / rate})
 		}
-		matches := from.Matches
-		if t := g.tunnelOf[i]; len(matches) == 0 && from.Encrypt != "" {
-			matches = []classify.Match{{Src: t.LocalNets, Dst: t.RemoteNets}}
-		}
-		for _, m := range matches {
+		for _, m := range cfg.MatchesOf(from) {
 			rules = append(rules, classify.Rule{Match: m, Class: uint8(i), Protective: from.Protects()})
 		}
 		p.Classes = append(p.Classes, class)
@@ -57,6 +53,11 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 		p.Classify = g.admit
 	}
 	return p, nil
+}
+
+// StageNames returns the stages that a class's packets pass, in order, on a router.
+func StageNames(cfg *config.Config, class *config.Class) []string {
+	return classOf(cfg, class, Env{Workers: max(len(cfg.WorkerSpeeds), 1)}, new(tunnel)).StageNames
 }
 
 func classOf(cfg *config.Config, from *config.Class, env Env, t *tunnel) dataplane.Class {

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 
+	"braid/internal/base/span"
 	"braid/internal/base/thread"
 	"braid/internal/config"
 	"braid/internal/lab/memlab"
@@ -70,7 +71,7 @@ func esp1400(ctx context.Context, l load) ([]Result, error) {
 	l.pattern.Sizes, l.cfg.Classes = []int{1400}, nil
 	l.cfg.Tunnels = []config.Tunnel{{Tunnel: esp.Tunnel{
 		Name: "bench", Local: netip.MustParseAddr("198.18.1.1"), Remote: netip.MustParseAddr("198.19.255.1"),
-		LocalNets: []netip.Prefix{netip.MustParsePrefix("198.18.0.0/24")}, RemoteNets: []netip.Prefix{netip.MustParsePrefix("198.19.0.0/24")},
+		LocalNets: span.Prefixes(netip.MustParsePrefix("198.18.0.0/24")), RemoteNets: span.Prefixes(netip.MustParsePrefix("198.19.0.0/24")),
 		Out: &esp.SA{SPI: 0x100, Key: esp.NewKey(key)}, ESN: true,
 	}}}
 	if err := l.cfg.Finish(); err != nil {

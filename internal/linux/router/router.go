@@ -239,6 +239,9 @@ func (r *router) build() error {
 }
 
 func (r *router) policyOf(cfg *config.Config) (dataplane.Policy, error) {
+	for _, w := range cfg.Warnings {
+		r.log.Warn(w.String())
+	}
 	return policy.Build(cfg, policy.Env{Workers: len(r.placement.Workers), Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
 }
 

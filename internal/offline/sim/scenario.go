@@ -5,6 +5,7 @@ package sim
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -117,7 +118,10 @@ func Load(root *y.Node) (*Scenario, error) {
 	case len(s.Traffic) == 0:
 		return nil, root.Errorf(`the scenario has no traffic; add a source, like "traffic: [{rate: 100kpps, flows: 100, size: imix}]"`)
 	}
-	return s, s.finish()
+	if err := s.finish(); err != nil {
+		return nil, err
+	}
+	return s, s.checkWork(cmp.Or(durationAt, s.Traffic[0].at))
 }
 
 func (w *Workers) read(n *y.Node) error {
@@ -153,6 +157,9 @@ func (l *Link) read(n *y.Node) error {
 }
 
 func (s *Scenario) readClass(n *y.Node) error {
+	if len(s.Classes) == config.MaxClasses {
+		return fmt.Errorf("a scenario can have up to %d classes; merge some", config.MaxClasses)
+	}
 	c := Class{Claim: config.Claim{At: n.Position}}
 	fields := c.Fields()
 	maps.Copy(fields, y.Fields{

@@ -103,6 +103,9 @@ type Sizes struct {
 }
 
 func (s *Scenario) readSource(n *y.Node) error {
+	if len(s.Traffic) == mostSources {
+		return fmt.Errorf("a scenario can have up to %d sources; use \"copies\" for those that are alike", mostSources)
+	}
 	src := Source{at: n.Position, Copies: 1, Backlog: 256, Flows: 1, Burst: 1, Size: Sizes{List: []int{64}}, Resize: [2]float64{1, 1}}
 	share := y.NumberIn(0, 1)
 	err := y.Fields{
@@ -124,7 +127,7 @@ func (s *Scenario) readSource(n *y.Node) error {
 		"cost_spread": y.Value(&src.Spread, share),
 		"error_rate":  y.Value(&src.ErrorRate, share),
 		"error_size":  y.Value(&src.ErrorSize, share),
-		"resize":      y.Value(&src.Resize, span(y.NumberIn(0.01, mostResize))),
+		"resize":      y.Value(&src.Resize, rangeOf(y.NumberIn(0.01, mostResize))),
 		"walk": y.Fields{
 			"least": y.Value(&src.Walk.Least, parsePacketRate), "most": y.Value(&src.Walk.Most, parsePacketRate),
 			"step": y.Value(&src.Walk.Step, parsePacketRate), "every": y.Value(&src.Walk.Every, units.ParseDuration),
@@ -151,18 +154,22 @@ func (src *Source) parseRate(text string) (rate float64, err error) {
 	if _, inPackets := units.ParsePacketRate(text); inPackets {
 		return parsePacketRate(text)
 	}
-	if !strings.EqualFold(text, "backlogged") {
-		if src.byteRate, err = config.ParsePositiveRate(text); err != nil {
-			err = fmt.Errorf("%q is not a rate; write it like 2Mpps or 10Gbit, or as backlogged", text)
-		}
+	if strings.EqualFold(text, "backlogged") {
+		return 0, nil
+	}
+	if units.IsBare(text) {
+		return 0, fmt.Errorf("%q could be packets or bits; write it like 2Mpps or 10Gbit", text)
+	}
+	if src.byteRate, err = config.ParsePositiveRate(text); src.byteRate == 0 {
+		err = fmt.Errorf("%q is not a rate; write it like 2Mpps or 10Gbit, up to 80Tbit, or as backlogged", text)
 	}
 	return 0, err
 }
 
-// span parses one value, or two with a dash between them.
-func span[T int | float64](parse func(string) (T, error)) func(string) ([2]T, error) {
+// rangeOf parses one value, or two with a dash or a colon between them.
+func rangeOf[T int | float64](parse func(string) (T, error)) func(string) ([2]T, error) {
 	return func(text string) (ends [2]T, err error) {
-		from, to, _ := strings.Cut(text, "-")
+		from, to, _ := strings.Cut(strings.NewReplacer(":", "-", "\u2013", "-").Replace(text), "-")
 		if ends[0], err = parse(strings.TrimSpace(from)); err == nil {
 			ends[1], err = parse(strings.TrimSpace(cmp.Or(to, from)))
 		}
@@ -182,6 +189,9 @@ func (z *Sizes) read(n *y.Node) error {
 	if err := y.Text(&text)(n); err != nil {
 		return err
 	}
+	if strings.Contains(text, ",") {
+		return y.List(&z.List, length)(n)
+	}
 	switch word, rest, _ := strings.Cut(strings.ToLower(text), " "); word {
 	case "imix":
 		z.List = units.IMIX
@@ -190,7 +200,7 @@ func (z *Sizes) read(n *y.Node) error {
 		*z = Sizes{Least: 20, Most: maxPacket, Mean: float64(mean)}
 		return err
 	default:
-		ends, err := span(length)(text)
+		ends, err := rangeOf(length)(text)
 		if z.Least, z.Most = ends[0], ends[1]; err != nil {
 			return errors.Join(err, errors.New(`(a size is like 64, 40-1500, imix, "exponential 512" or a list)`))
 		}
@@ -213,7 +223,7 @@ func (s *Scenario) finishTraffic(workers int) error {
 			}
 		}
 		if src.byteRate > 0 {
-			src.Rate = min(src.byteRate/src.Size.mean(), 1e9)
+			src.Rate = src.byteRate / src.Size.mean()
 		}
 		if src.Walk != (Walk{}) {
 			src.Rate = src.Walk.Least
@@ -224,6 +234,8 @@ func (s *Scenario) finishTraffic(workers int) error {
 		switch src.Class = slices.Index(names, cmp.Or(src.className, names[len(names)-1])); {
 		case src.Class < 0:
 			return src.at.Wrap(suggest.Unknown("class", src.className, names))
+		case src.Rate > 1e9:
+			return src.at.Errorf("this source would send more than 1Gpps; lower its rate")
 		case flows > mostFlows:
 			return src.at.Errorf("the sources have more than %d flows together; use fewer", mostFlows)
 		case backlog > s.QueueLimit:

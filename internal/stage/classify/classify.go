@@ -2,24 +2,38 @@
 package classify
 
 import (
-	"net/netip"
 	"slices"
 
-	"github.com/gaissmai/bart"
-
+	"braid/internal/base/span"
 	"braid/packet"
 )
 
-// Range is the numbers from From to To, both included.
-type Range struct{ From, To int }
-
-// Match is a set of packets. A field that is empty matches all, and one that
-// lists values matches any of them.
+// Match is a set of packets. A field that is empty matches every packet.
 type Match struct {
-	Ports              []string
-	Src, Dst           []netip.Prefix
-	Protocols, DSCPs   []Range
-	SrcPorts, DstPorts []Range
+	// Ports are the interfaces that a packet may have arrived on or, with
+	// OtherPorts, those that it may not have arrived on.
+	Ports      []string
+	OtherPorts bool
+
+	Src, Dst           span.Addresses
+	Protocols, DSCPs   span.Numbers
+	SrcPorts, DstPorts span.Numbers
+}
+
+// These sets have every value of a field.
+var (
+	AnyProtocol = span.Between(0, 255)
+	AnyDSCP     = span.Between(0, 63)
+	AnyPort     = span.Between(0, 65535)
+)
+
+// withPorts has the protocols that have ports: TCP, UDP, DCCP, SCTP and UDP-Lite.
+var withPorts = slices.Concat(span.Between(6, 6), span.Between(17, 17), span.Between(33, 33), span.Between(132, 132), span.Between(136, 136))
+
+func (m *Match) wantsPorts() bool { return len(m.SrcPorts)+len(m.DstPorts) > 0 }
+
+func (m *Match) takesFrom(port string) bool {
+	return len(m.Ports) == 0 || slices.Contains(m.Ports, port) != m.OtherPorts
 }
 
 // Rule gives a class to the packets that match.
@@ -34,47 +48,21 @@ type Rule struct {
 
 // Classifier has rules, of which the first that matches wins.
 type Classifier struct {
-	rules     []rule
+	rules     []Rule
+	ports     []string
 	otherwise uint8
-}
-
-type rule struct {
-	Rule
-	ports    uint64
-	src, dst *bart.Lite
 }
 
 // New compiles the rules. ports has the name of each of the pipeline's ports.
 func New(rules []Rule, otherwise uint8, ports []string) *Classifier {
-	c := &Classifier{otherwise: otherwise}
-	for _, from := range rules {
-		r := rule{Rule: from, src: trie(from.Src), dst: trie(from.Dst)}
-		for i, name := range ports {
-			if len(from.Ports) == 0 || slices.Contains(from.Ports, name) {
-				r.ports |= 1 << i
-			}
-		}
-		c.rules = append(c.rules, r)
-	}
-	return c
-}
-
-func trie(prefixes []netip.Prefix) *bart.Lite {
-	if len(prefixes) == 0 {
-		return nil
-	}
-	t := new(bart.Lite)
-	for _, p := range prefixes {
-		t.Insert(p)
-	}
-	return t
+	return &Classifier{rules, ports, otherwise}
 }
 
 // Class returns a packet's class.
 func (c *Classifier) Class(p *packet.Packet) uint8 {
 	if p.Version() != 0 {
 		for i := range c.rules {
-			if r := &c.rules[i]; r.matches(p) {
+			if r := &c.rules[i]; r.takesFrom(c.ports[p.In]) && r.matches(p) {
 				return r.Class
 			}
 		}
@@ -82,41 +70,27 @@ func (c *Classifier) Class(p *packet.Packet) uint8 {
 	return c.otherwise
 }
 
-func (r *rule) matches(p *packet.Packet) bool {
-	if r.ports&(1<<p.In) == 0 || len(r.DSCPs) > 0 && !within(r.DSCPs, int(p.DSCP())) {
-		return false
-	}
-	return r.matchesTransport(p) && (r.dst == nil || r.dst.Contains(p.Dst())) && (r.src == nil || r.src.Contains(p.Src()))
+func (r *Rule) matches(p *packet.Packet) bool {
+	return allows(r.DSCPs, span.Number(p.DSCP())) && r.matchesTransport(p) && allows(r.Dst, p.Dst()) && allows(r.Src, p.Src())
 }
 
-func (r *rule) matchesTransport(p *packet.Packet) bool {
-	wantsPorts := len(r.SrcPorts)+len(r.DstPorts) > 0
+func (r *Rule) matchesTransport(p *packet.Packet) bool {
 	protocol, known := p.Protocol()
 	switch {
-	case !wantsPorts && len(r.Protocols) == 0:
+	case !r.wantsPorts() && len(r.Protocols) == 0:
 		return true
 	case !known:
 		return r.Protective
-	case !within(r.Protocols, int(protocol)):
+	case !allows(r.Protocols, span.Number(protocol)):
 		return false
-	case !wantsPorts:
+	case !r.wantsPorts():
 		return true
 	}
 	src, dst, known := p.Ports()
 	if !known {
-		return r.Protective && hasPorts[protocol]
+		return r.Protective && withPorts.Has(span.Number(protocol))
 	}
-	return within(r.SrcPorts, int(src)) && within(r.DstPorts, int(dst))
+	return allows(r.SrcPorts, span.Number(src)) && allows(r.DstPorts, span.Number(dst))
 }
 
-// hasPorts is true of TCP, UDP, DCCP, SCTP and UDP-Lite.
-var hasPorts = [256]bool{6: true, 17: true, 33: true, 132: true, 136: true}
-
-func within(ranges []Range, n int) bool {
-	for _, r := range ranges {
-		if r.From <= n && n <= r.To {
-			return true
-		}
-	}
-	return len(ranges) == 0
-}
+func allows[T span.Point[T]](set span.Set[T], value T) bool { return len(set) == 0 || set.Has(value) }

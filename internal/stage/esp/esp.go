@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 
+	"braid/internal/base/span"
 	"braid/packet"
 )
 
@@ -39,7 +40,7 @@ type Tunnel struct {
 	Name          string
 	Local, Remote netip.Addr
 	// The tunnel carries what goes between these two sets of addresses.
-	LocalNets, RemoteNets []netip.Prefix
+	LocalNets, RemoteNets span.Addresses
 	// Either may be nil.
 	Out, In *SA
 	ESN     bool
@@ -72,12 +73,12 @@ func (t *Tunnel) innerMTU(outer int) int {
 
 // Sends reports whether a cleartext packet is for the tunnel.
 func (t *Tunnel) Sends(p *packet.Packet) bool {
-	return contains(t.RemoteNets, p.Dst()) && contains(t.LocalNets, p.Src())
+	return t.RemoteNets.Has(p.Dst()) && t.LocalNets.Has(p.Src())
 }
 
 // Receives reports whether a cleartext packet is one that the tunnel brings.
 func (t *Tunnel) Receives(p *packet.Packet) bool {
-	return contains(t.RemoteNets, p.Src()) && contains(t.LocalNets, p.Dst())
+	return t.RemoteNets.Has(p.Src()) && t.LocalNets.Has(p.Dst())
 }
 
 // Owns reports whether p is an ESP packet of the inbound association.
@@ -85,15 +86,6 @@ func (t *Tunnel) Owns(p *packet.Packet) bool {
 	protocol, known := p.Protocol()
 	return protocol == Protocol && known && t.In != nil && !p.IsFragment() &&
 		len(p.Transport()) >= 4 && be.Uint32(p.Transport()) == t.In.SPI && p.Dst() == t.Local
-}
-
-func contains(prefixes []netip.Prefix, addr netip.Addr) bool {
-	for _, p := range prefixes {
-		if p.Contains(addr) {
-			return true
-		}
-	}
-	return false
 }
 
 // trafficClass returns the DSCP and ECN bits of an IP header.

@@ -15,6 +15,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"braid/internal/base/span"
 	"braid/internal/lab/frames"
 	"braid/internal/lab/labtest"
 	"braid/packet"
@@ -29,7 +30,7 @@ func (wide) Address(uint8, bool) netip.Addr { return netip.Addr{} }
 
 // loop is a tunnel that leads back to itself.
 func loop(esn bool) *Tunnel {
-	all := []netip.Prefix{netip.MustParsePrefix("198.18.0.0/15"), netip.MustParsePrefix("2001:db8::/32")}
+	all := span.Prefixes(netip.MustParsePrefix("198.18.0.0/15"), netip.MustParsePrefix("2001:db8::/32"))
 	sa := &SA{SPI: 0x100, Key: NewKey(bytes.Repeat([]byte{7}, 20))}
 	end := netip.MustParseAddr("198.18.2.1")
 	return &Tunnel{Name: "t", Local: end, Remote: end, LocalNets: all, RemoteNets: all, Out: sa, In: sa, ESN: esn, Window: 64}
@@ -220,25 +221,6 @@ func TestBadStateIsRefused(t *testing.T) {
 			t.Errorf("%q: %v", content, err)
 		}
 		check(t, k.Close(true))
-	}
-}
-
-func TestKeyFiles(t *testing.T) {
-	secret, path := strings.Repeat("ab", 36), filepath.Join(t.TempDir(), "key")
-	for _, c := range []struct {
-		content string
-		mode    os.FileMode
-		want    string
-	}{{"0x" + secret + "\r\n", 0o600, "<nil>"}, {secret, 0o640, "chmod 600"}, {secret[:64], 0o600, "40 or 72"}, {secret + "z", 0o400, "40 or 72"}} {
-		_ = os.Remove(path)
-		check(t, os.WriteFile(path, []byte(c.content), c.mode))
-		key, err := ReadKey(path)
-		if text := fmt.Sprintf("%v %+v %#v", err, key, key); !strings.Contains(text, c.want) || strings.Contains(text, "abab") || strings.Contains(text, "171 171") {
-			t.Errorf("got %s, want %q", text, c.want)
-		}
-	}
-	if _, err := ReadKey(secret); err == nil || strings.Contains(err.Error(), "abab") {
-		t.Errorf("a key in place of its file's name: %v", err)
 	}
 }
 

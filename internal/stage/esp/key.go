@@ -5,13 +5,6 @@ import (
 	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/hex"
-	"errors"
-	"fmt"
-	"io"
-	"os"
-	"regexp"
-	"strings"
-	"syscall"
 )
 
 const saltLen = 4
@@ -24,43 +17,14 @@ type Key struct {
 	id string
 }
 
-var looksLikeKey = regexp.MustCompile(`[0-9a-fA-F]{32}`)
-
-// ReadKey reads a file of 40 or 72 hexadecimal digits that only its owner can read.
-func ReadKey(path string) (Key, error) {
-	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-	if err != nil && looksLikeKey.MatchString(path) {
-		return Key{}, errors.New("this looks like a key, not a file; put it in a file that only its owner can read, and name that")
-	} else if err != nil {
-		return Key{}, fmt.Errorf("%w; make a key with \"(umask 077; openssl rand -hex 36 >FILE)\"", err)
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	switch {
-	case err != nil:
-		return Key{}, err
-	case !info.Mode().IsRegular():
-		return Key{}, fmt.Errorf("%s is not a regular file", path)
-	case info.Mode().Perm()&0o077 != 0:
-		return Key{}, fmt.Errorf("%s is open to others than its owner (mode %04o); run \"chmod 600 %[1]s\"", path, info.Mode().Perm())
-	}
-	text, err := io.ReadAll(io.LimitReader(file, 1024))
-	if err != nil {
-		return Key{}, err
-	}
-	digits := strings.ToLower(strings.Join(strings.Fields(strings.TrimPrefix(string(text), "\ufeff")), ""))
-	secret, err := hex.DecodeString(strings.TrimPrefix(digits, "0x"))
-	if err != nil || len(secret) != 16+saltLen && len(secret) != 32+saltLen {
-		return Key{}, fmt.Errorf("%s must hold 40 or 72 hexadecimal digits: a 128- or 256-bit key, and then a 32-bit salt", path)
-	}
-	return NewKey(secret), nil
-}
-
 // NewKey returns the key with these 20 or 36 bytes.
 func NewKey(secret []byte) Key {
 	sum := sha256.Sum256(append([]byte("braid esp state\x00"), secret...))
 	return Key{secret: func() []byte { return secret }, id: hex.EncodeToString(sum[:12])}
 }
+
+// Bits returns the length of the AES key.
+func (k Key) Bits() int { return 8 * (len(k.secret()) - saltLen) }
 
 // Same reports whether two keys are equal.
 func (k Key) Same(o Key) bool { return k.id == o.id }

@@ -38,7 +38,9 @@ func openState(dir, name string) (_ *stateFile, err error) {
 	if err = os.MkdirAll(dir, 0o700); err == nil {
 		f.lock, err = os.OpenFile(filepath.Join(dir, name+".lock"), os.O_RDONLY|os.O_CREATE, 0o600)
 	}
-	if err != nil {
+	if _, missing := os.Stat(dir); missing == nil && errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("cannot keep sequence numbers: %w", notOurs(dir, err))
+	} else if err != nil {
 		return nil, fmt.Errorf("cannot keep sequence numbers: %w; set state_dir to a folder that braid may write", err)
 	}
 	if err := unix.Flock(int(f.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
@@ -57,6 +59,8 @@ func (f *stateFile) read() error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
+	case errors.Is(err, fs.ErrPermission):
+		return notOurs(filepath.Dir(f.path), err)
 	case err != nil:
 		return err
 	}
@@ -81,6 +85,9 @@ func (f *stateFile) write(sequence uint64) error {
 	}
 	if err == nil {
 		err = errors.Join(dir.Sync(), dir.Close())
+	}
+	if errors.Is(err, fs.ErrPermission) {
+		err = notOurs(filepath.Dir(f.path), err)
 	}
 	if err != nil {
 		return fmt.Errorf("save sequence numbers: %w", err)
