@@ -40,7 +40,7 @@
 
 // COUNTER holds its blocks reversed, so that their counts can be added to.
 #define COUNT(v) \
-	VPSHUFB REVERSE, COUNTER, v;              \
+	VPSHUFB REVERSE, COUNTER, v;           \
 	VPADDD  lanes<>(SB), COUNTER, COUNTER; \
 	XOR     TEMP, v, v
 
@@ -70,16 +70,16 @@ label:
 // SHORT_KEYSTREAM is KEYSTREAM for up to a group of text, and makes little more
 // than that needs. It goes on at the label tail.
 #define SHORT_KEYSTREAM \
-	CMPQ LEFT, $(2*WIDTH);     \
-	JA   four;                 \
-	KEYSTREAM(TWO, two10);     \
-	JMP  tail;                 \
-four:                          \
-	CMPQ LEFT, $(4*WIDTH);     \
-	JA   eight;                \
-	KEYSTREAM(FOUR, four10);   \
-	JMP  tail;                 \
-eight:                         \
+	CMPQ LEFT, $(2*WIDTH);   \
+	JA   four;               \
+	KEYSTREAM(TWO, two10);   \
+	JMP  tail;               \
+four:                        \
+	CMPQ LEFT, $(4*WIDTH);   \
+	JA   eight;              \
+	KEYSTREAM(FOUR, four10); \
+	JMP  tail;               \
+eight:                       \
 	KEYSTREAM(EIGHT, eight10)
 
 // HASH multiplies SUM by its stride, and then loads vector i of the group into it.
@@ -116,30 +116,30 @@ eight:                         \
 // block, which masks the tag. It reads the nonce a word at a time, for the reason
 // that job.absorb gives.
 #define BEGIN \
-	MOVQ        job_schedule(JOB), SCHEDULE;        \
-	MOVQ        job_text(JOB), TEXT_AT;             \
-	MOVQ        job_textLen(JOB), LEFT;             \
-	MOVQ        job_nonce(JOB), DX;                 \
-	BROADCAST   ·reversal(SB), REVERSE;             \
-	VMOVD       (DX), X0;                           \
-	VPINSRD     $1, 4(DX), X0, X0;                  \
-	VPINSRD     $2, 8(DX), X0, X0;                  \
-	SPREAD_X0(COUNTER);                             \
-	VPSHUFB     REVERSE, COUNTER, COUNTER;          \
-	VPADDD      ·firstCounts(SB), COUNTER, COUNTER; \
-	VPOR        ·countOne(SB), X0, X0;              \
-	VPXOR       ROUND_KEY(0), X0, X0;               \
-	CMPB        job_aes256(JOB), $0;                \
-	JEQ         mask10;                             \
-	MASK_ROUND(1); MASK_ROUND(2);                   \
-	MASK_ROUND(3); MASK_ROUND(4);                   \
-mask10:                                             \
-	MASK_ROUND(5); MASK_ROUND(6); MASK_ROUND(7);    \
-	MASK_ROUND(8); MASK_ROUND(9); MASK_ROUND(10);   \
-	MASK_ROUND(11); MASK_ROUND(12); MASK_ROUND(13); \
-	VAESENCLAST ROUND_KEY(14), X0, X0;              \
-	VMOVDQU     X0, (SP);                           \
-	VMOVQ       (job_aad+element_lo)(JOB), X0;      \
+	MOVQ        job_schedule(JOB), SCHEDULE;           \
+	MOVQ        job_text(JOB), TEXT_AT;                \
+	MOVQ        job_textLen(JOB), LEFT;                \
+	MOVQ        job_nonce(JOB), DX;                    \
+	BROADCAST   ·reversal(SB), REVERSE;                \
+	VMOVD       (DX), X0;                              \
+	VPINSRD     $1, 4(DX), X0, X0;                     \
+	VPINSRD     $2, 8(DX), X0, X0;                     \
+	SPREAD_X0(COUNTER);                                \
+	VPSHUFB     REVERSE, COUNTER, COUNTER;             \
+	VPADDD      ·firstCounts(SB), COUNTER, COUNTER;    \
+	VPOR        ·countOne(SB), X0, X0;                 \
+	VPXOR       ROUND_KEY(0), X0, X0;                  \
+	CMPB        job_aes256(JOB), $0;                   \
+	JEQ         mask10;                                \
+	MASK_ROUND(1); MASK_ROUND(2);                      \
+	MASK_ROUND(3); MASK_ROUND(4);                      \
+mask10:                                                \
+	MASK_ROUND(5); MASK_ROUND(6); MASK_ROUND(7);       \
+	MASK_ROUND(8); MASK_ROUND(9); MASK_ROUND(10);      \
+	MASK_ROUND(11); MASK_ROUND(12); MASK_ROUND(13);    \
+	VAESENCLAST ROUND_KEY(14), X0, X0;                 \
+	VMOVDQU     X0, (SP);                              \
+	VMOVQ       (job_aad+element_lo)(JOB), X0;         \
 	VPINSRQ     $1, (job_aad+element_hi)(JOB), X0, X0; \
 	X0_TO_LAST_LANE(SUM)
 
@@ -190,24 +190,24 @@ last:
 // FINISH does the last vector, of m blocks, and leaves the tag in X0. That vector
 // takes the powers from Hᵐ⁺¹ down, SUM those just above, and the lengths H.
 #define FINISH(direction) \
-	LEAQ    15(LEFT), DI;                      \
-	ANDQ    $-16, DI;                          \
+	LEAQ    15(LEFT), DI;                               \
+	ANDQ    $-16, DI;                                   \
 	LEAQ    (schedule_powers+8*16)(SCHEDULE), POWER_AT; \
-	SUBQ    DI, POWER_AT;                      \
-	MOVE    -WIDTH(POWER_AT), BY;              \
-	MULTIPLY;                                  \
-	VMOVQ   job_textLen(JOB), X1;              \
-	VPINSRQ $1, job_aadLen(JOB), X1, X1;       \
-	VPSLLQ  $3, V1, SUM;                       \
-	MOVE    (schedule_powers+8*16)(SCHEDULE), BY; \
-	MULTIPLY_ADD;                              \
-	LAST_VECTOR(direction);                    \
-	VPSHUFB REVERSE, SUM, SUM;                 \
-	MOVE    (POWER_AT), BY;                    \
-	MULTIPLY_ADD;                              \
-	REDUCE;                                    \
-	ADD_LANES_OF_HI_TO_X0;                     \
-	VPSHUFB ·reversal(SB), X0, X0;             \
+	SUBQ    DI, POWER_AT;                               \
+	MOVE    -WIDTH(POWER_AT), BY;                       \
+	MULTIPLY;                                           \
+	VMOVQ   job_textLen(JOB), X1;                       \
+	VPINSRQ $1, job_aadLen(JOB), X1, X1;                \
+	VPSLLQ  $3, V1, SUM;                                \
+	MOVE    (schedule_powers+8*16)(SCHEDULE), BY;       \
+	MULTIPLY_ADD;                                       \
+	LAST_VECTOR(direction);                             \
+	VPSHUFB REVERSE, SUM, SUM;                          \
+	MOVE    (POWER_AT), BY;                             \
+	MULTIPLY_ADD;                                       \
+	REDUCE;                                             \
+	ADD_LANES_OF_HI_TO_X0;                              \
+	VPSHUFB ·reversal(SB), X0, X0;                      \
 	VPXOR   (SP), X0, X0
 
 // SEAL can hash only what it has encrypted, so its keystream runs a group ahead.

@@ -45,6 +45,9 @@ func TestGODEBUG(t *testing.T) {
 			cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestGODEBUG$")
 			cmd.Env = append(os.Environ(), child+"=1", "GODEBUG="+setting)
 			out, err := cmd.CombinedOutput()
+			if strings.Contains(string(out), "incompatible with the purego build tag") {
+				t.Skip("Go has no FIPS mode in a purego build")
+			}
 			if err != nil || !strings.Contains(string(out), want) {
 				t.Errorf("want %q, got %v:\n%s", want, err, out)
 			}

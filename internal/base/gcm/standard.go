@@ -34,9 +34,10 @@ func (k *Key) openStandard(nonce *[12]byte, aad, buf []byte) bool {
 // assumes that a method of an interface keeps its arguments, and would move
 // every caller's nonce to the heap, even on the vector paths. The standard
 // library's GCM keeps none. The stack cannot move while the address is an
-// integer, since nothing is called in between.
+// integer, since nothing is called in between, not even a debugging check.
 //
-//go:nosplit
+//go:norace
+//go:nocheckptr
 func lend(b []byte) []byte {
 	address := uintptr(unsafe.Pointer(unsafe.SliceData(b)))
 	data := *(**byte)(unsafe.Pointer(&address))
