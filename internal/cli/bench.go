@@ -21,10 +21,11 @@ func benchCommand() *cobra.Command {
 		Use:   "bench",
 		Short: "Measure braid against baselines",
 		Long: `Measure braid against baselines, on an otherwise idle machine. The memory suite
-takes half a minute. The veth suite needs root, and takes about two minutes.`,
+takes half a minute. The veth suite needs root, and takes about two minutes.
+The peers suite needs DPDK's test programs, and takes about a minute.`,
 		Args: cobra.NoArgs,
 	}
-	suite := cmd.Flags().String("suite", "memory", "the suite: `memory|veth`")
+	suite := cmd.Flags().String("suite", "memory", "the suite: `memory|veth|peers`")
 	trial := cmd.Flags().Duration("trial", 500*time.Millisecond, "how long each measurement of the veth suite lasts")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -42,8 +43,10 @@ takes half a minute. The veth suite needs root, and takes about two minutes.`,
 			if show, err = printVeth, hostcheck.Privileges(); err == nil {
 				err = bench.Veth(cmd.Context(), *trial, note, collect)
 			}
+		case "peers":
+			show, err = printPeers, bench.Peers(cmd.Context(), note, collect)
 		default:
-			return suggest.Unknown("suite", *suite, []string{"memory", "veth"})
+			return suggest.Unknown("suite", *suite, []string{"memory", "veth", "peers"})
 		}
 		switch {
 		case err != nil:
@@ -86,6 +89,18 @@ func printMemory(cmd *cobra.Command, results []bench.Result) error {
 		ratios = append(ratios, []string{r.Name, pps(r.PPS), r.Baseline + " " + pps(r.BaselinePPS), fmt.Sprintf("%.2f", r.Ratio), fmt.Sprintf("%.2f", r.Target), r.What})
 	}
 	return errors.Join(printTable(cmd, ratios), printTable(cmd, roles))
+}
+
+func printPeers(cmd *cobra.Command, results []bench.Result) error {
+	rows := report.Table{{"name", "rate", "peer", "ratio", "target", "what"}}
+	for _, r := range results {
+		target := "-"
+		if r.Target > 0 {
+			target = fmt.Sprintf("%.2f", r.Target)
+		}
+		rows = append(rows, []string{r.Name, pps(r.PPS), r.Baseline + " " + pps(r.BaselinePPS), fmt.Sprintf("%.2f", r.Ratio), target, r.What})
+	}
+	return printTable(cmd, rows)
 }
 
 func printVeth(cmd *cobra.Command, results []bench.Result) error {
