@@ -1,6 +1,7 @@
 package gcm
 
 import (
+	"crypto/fips140"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,7 +11,11 @@ import (
 )
 
 func TestTheWidestPathIsTrusted(t *testing.T) {
-	if want := allPaths()[0]; Path() != want.String() {
+	want := allPaths()[0]
+	if fips140.Enabled() {
+		want = standard
+	}
+	if Path() != want.String() {
 		t.Errorf("the path is %q, not %q", Path(), want)
 	}
 }
@@ -43,7 +48,7 @@ func TestGODEBUG(t *testing.T) {
 	} {
 		t.Run(setting, func(t *testing.T) {
 			cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestGODEBUG$")
-			cmd.Env = append(os.Environ(), child+"=1", "GODEBUG="+setting)
+			cmd.Env = append(os.Environ(), child+"=1", "GODEBUG=fips140=off,"+setting)
 			out, err := cmd.CombinedOutput()
 			if strings.Contains(string(out), "incompatible with the purego build tag") {
 				t.Skip("Go has no FIPS mode in a purego build")
