@@ -15,14 +15,19 @@ import (
 type Packet struct {
 	buf        []byte // the whole frame, head and tail room included
 	start, end uint32 // the packet's bytes within buf
-	frame      uint32
 	// Hash is the keyed hash of the flow. All fragments of a datagram share it.
 	Hash             uint32
 	network          uint16 // offset of the IP header from start
 	transport        uint16 // offset of the transport header from the IP header
 	srcPort, dstPort uint16
-	protocol         uint8
-	flags            flags
+	// Subclass tells apart the kinds of traffic that share a class, such as the
+	// tunnels of a hub. It is 0 in a class that is not shared.
+	Subclass uint16
+	// The frame's number is in two parts, so that all fits the cache line.
+	frameLow  uint16
+	frameHigh uint8
+	protocol  uint8
+	flags     flags
 	// Verdict is the packet's fate so far. A stage sets it to drop the packet.
 	Verdict Verdict
 	// Class is the index of the traffic class that the packet matched.
@@ -60,21 +65,22 @@ const (
 	notEthernet
 )
 
-// Init binds the descriptor to its memory and gives it its frame number.
+// Init binds the descriptor to its memory and gives it its frame number, which
+// must be below 2²⁴.
 func (p *Packet) Init(frame int, buf []byte) {
-	*p = Packet{buf: buf, frame: uint32(frame)}
+	*p = Packet{buf: buf, frameLow: uint16(frame), frameHigh: uint8(frame >> 16)}
 }
 
 // Reset starts a new Ethernet packet of the given length at offset in the
 // frame, and returns its bytes.
 func (p *Packet) Reset(offset, length int) []byte {
 	p.start, p.end = uint32(offset), uint32(offset+length)
-	p.flags, p.Verdict, p.Class, p.Link = 0, Forward, 0, 0
+	p.flags, p.Verdict, p.Class, p.Link, p.Subclass = 0, Forward, 0, 0, 0
 	return p.buf[offset : offset+length]
 }
 
 // Frame returns the number of the packet's frame, which never changes.
-func (p *Packet) Frame() int { return int(p.frame) }
+func (p *Packet) Frame() int { return int(p.frameHigh)<<16 | int(p.frameLow) }
 
 // Len returns the packet's length, link header included.
 func (p *Packet) Len() int { return int(p.end - p.start) }
@@ -105,9 +111,9 @@ func (p *Packet) Payload() []byte {
 // CopyHeaders makes p a new packet that has all of from up to its transport
 // header, and then n bytes for the caller to write. Its frame must be as large as from's.
 func (p *Packet) CopyHeaders(from *Packet, n int) {
-	buf, frame := p.buf, p.frame
+	buf, low, high := p.buf, p.frameLow, p.frameHigh
 	*p = *from
-	p.buf, p.frame = buf, frame
+	p.buf, p.frameLow, p.frameHigh = buf, low, high
 	headers := from.Len() - len(from.Transport())
 	p.end = p.start + uint32(headers+n)
 	copy(p.Bytes(), from.Bytes()[:headers])

@@ -78,7 +78,7 @@ func (s *auto) Enqueue(_ time.Duration, batch []*packet.Packet) {
 	for _, p := range batch {
 		s.arrivals.Push(p)
 	}
-	if s.arrivals.Len()+s.classes.count() > s.classes.limit {
+	if s.arrivals.Len()+s.classes.buffer.count > s.classes.buffer.limit {
 		s.sort()
 	}
 }

@@ -27,7 +27,7 @@ type sharing struct {
 	predictor *predictor // nil without links
 	all       []share
 	mix       mix
-	limit     int // packets in one class
+	buffer    *buffer
 	now       time.Duration
 
 	waiting, active classSet
@@ -56,18 +56,21 @@ type share struct {
 func (s *sharing) init(cfg Config, host Host) {
 	*s = sharing{
 		host: host, links: cfg.Links, all: make([]share, len(cfg.Classes)), mix: newMix(cfg),
-		limit: divide(cfg, cfg.QueueLimit, len(cfg.Classes)), active: 1<<len(cfg.Classes) - 1, speed: make([]float64, cfg.Workers),
+		buffer: newBuffer(cfg.QueueLimit), active: 1<<len(cfg.Classes) - 1, speed: make([]float64, cfg.Workers),
 	}
 	if len(cfg.Links) > 1 {
 		s.predictor = newPredictor(cfg, host)
 	}
 	shares := classShares(cfg)
+	marks, _ := host.(markCounter)
 	for i := range s.all {
 		c := &s.all[i]
 		c.perWeight, c.cost, c.handicap = slices.Max(shares)/shares[i], make([]float64, cfg.Workers), make([]float64, cfg.Workers)
-		c.queue = perLink(cfg, host, s.limit, func(limit int) queue {
-			c.flows = append(c.flows, &codelQueue{flowTable: newFlowTable(cfg, limit, host.Drop), now: &s.now, largest: &c.largest})
-			return c.flows[len(c.flows)-1]
+		c.queue = perLink(cfg, host, func() queue {
+			q := &codelQueue{now: &s.now, largest: &c.largest, marks: marks}
+			q.init(cfg, s.buffer, host.Drop)
+			c.flows = append(c.flows, q)
+			return q
 		})
 	}
 	s.measure()
@@ -138,14 +141,6 @@ func (c *share) count() (n int) {
 	return n
 }
 
-// count returns the number of packets that wait.
-func (s *sharing) count() (n int) {
-	for set := s.waiting; set != 0; set &= set - 1 {
-		n += s.all[set.first()].count()
-	}
-	return n
-}
-
 // wait returns how long all workers together need for them.
 func (s *sharing) wait() (ns float64) {
 	for set := s.waiting; set != 0; set &= set - 1 {
@@ -186,7 +181,16 @@ func (s *sharing) take(w int, ready *classSet) *packet.Packet {
 // take removes the packet that peek has just returned, and charges for it.
 func (c *share) take(p *packet.Packet) *packet.Packet {
 	c.pop()
-	c.service += p.Mark * c.perWeight
+	if p.Subclass == 0 {
+		c.service += p.Mark * c.perWeight
+		return p
+	}
+	// Each subclass that waits has the class's weight.
+	waiting := 0
+	for _, q := range c.flows {
+		waiting += q.sparse.length + q.bulk.length
+	}
+	c.service += p.Mark * c.perWeight / float64(max(waiting, 1))
 	return p
 }
 

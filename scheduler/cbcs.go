@@ -29,7 +29,8 @@ type cbcs struct {
 func newCBCS(cfg Config, host Host) (Scheduler, error) {
 	s := newCharging(cfg, host)
 	s.links = cfg.Links
-	s.spread = newSpread(cfg, host, perLink(cfg, host, cfg.QueueLimit, func(limit int) queue { return s.newQueue(cfg, limit, true) }))
+	b := newBuffer(cfg.QueueLimit)
+	s.spread = newSpread(cfg, host, perLink(cfg, host, func() queue { return s.newQueue(cfg, b, true) }))
 	return s, nil
 }
 
@@ -53,14 +54,13 @@ func (s *cbcs) charge(p *packet.Packet) float64 {
 	return cost
 }
 
-func (s *cbcs) newQueue(cfg Config, limit int, overdraw bool) queue {
+func (s *cbcs) newQueue(cfg Config, b *buffer, overdraw bool) queue {
 	q := &fairQueue{
-		flowTable: newFlowTable(cfg, limit, s.host.Drop),
-		cost:      s.charge,
-		quantum:   func(p *packet.Packet) float64 { return s.weights[p.Class] * s.largest },
-		overdraw:  overdraw,
+		cost:     s.charge,
+		quantum:  func(p *packet.Packet) float64 { return s.weights[p.Class] * s.largest },
+		overdraw: overdraw,
 	}
-	if cfg.Lossless {
+	if q.init(cfg, b, s.host.Drop); cfg.Lossless {
 		return q
 	}
 	upper := cmp.Or(cfg.Tuning.AdmitUpper, defaultAdmitUpper)
@@ -95,14 +95,14 @@ type drrSplit struct {
 func newDRRSplit(cfg Config, host Host) (Scheduler, error) {
 	s := newCharging(cfg, host)
 	s.links = make([]float64, len(cfg.Links))
-	s.spread = newSpread(cfg, host, s.newQueue(cfg, cfg.QueueLimit, false))
+	s.spread = newSpread(cfg, host, s.newQueue(cfg, newBuffer(cfg.QueueLimit), false))
 	return drrSplit{s, cfg}, nil
 }
 
 // LinkQueue returns the second round robin, which the transmitter runs.
 func (s drrSplit) LinkQueue(limit int) (push func(*packet.Packet) *packet.Packet, pop func() *packet.Packet) {
 	var dropped *packet.Packet
-	q := newByteQueue(s.cfg, limit, func(p *packet.Packet, _ packet.Verdict) { dropped = p })
+	q := newByteQueue(s.cfg, newBuffer(limit), func(p *packet.Packet, _ packet.Verdict) { dropped = p })
 	q.quantum = func(p *packet.Packet) float64 { return s.weights[p.Class] * float64(s.cfg.MaxPacket) }
 	push = func(p *packet.Packet) *packet.Packet {
 		dropped = nil

@@ -42,15 +42,16 @@ type classQueue struct {
 	class            int // whose turn it is
 }
 
-func newClassQueue(cfg Config, host Host, r rule, inner func(limit int) queue) queue {
-	return perLink(cfg, host, cfg.QueueLimit, func(limit int) queue {
+func newClassQueue(cfg Config, host Host, r rule, inner func(*buffer) queue) queue {
+	b := newBuffer(cfg.QueueLimit)
+	return perLink(cfg, host, func() queue {
 		if len(cfg.Classes) == 1 {
-			return inner(limit)
+			return inner(b)
 		}
 		shares := classShares(cfg)
 		q := &classQueue{rule: r, balance: make([]float64, len(shares))}
 		for _, s := range shares {
-			q.queues = append(q.queues, inner(divide(cfg, limit, len(shares))))
+			q.queues = append(q.queues, inner(b))
 			q.quantum = append(q.quantum, s/slices.Min(shares)*float64(cfg.MaxPacket))
 		}
 		return q

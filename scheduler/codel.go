@@ -33,8 +33,12 @@ type codelQueue struct {
 	sparse, bulk flowList
 	list         *flowList // of the packet that peek returned
 	now          *time.Duration
-	largest      *float64 // the quantum
+	largest      *float64    // the quantum
+	marks        markCounter // may be nil
 }
+
+// markCounter is a Host that counts the packets which were marked as congested.
+type markCounter interface{ CountMark() }
 
 func (q *codelQueue) push(p *packet.Packet) {
 	f := q.flowOf(p)
@@ -62,13 +66,27 @@ func (q *codelQueue) peek() *packet.Packet {
 			q.bulk.push(q.list.pop())
 		case p == nil:
 			q.list.pop()
-		case !q.single && f.tooLate(*q.now, *q.now-p.Arrived):
-			q.drop(q.take(f), dropCoDel)
-		default:
+		case q.single || !f.tooLate(*q.now, *q.now-p.Arrived) || q.mark(f, p):
 			return p
+		default:
+			q.drop(q.take(f), dropCoDel)
 		}
 	}
 }
+
+// mark signals congestion without a loss, if the packet allows it. A flow that does
+// not slow down cannot be helped by marks.
+func (q *codelQueue) mark(f *flow, p *packet.Packet) bool {
+	if f.codel.deaf(*q.now-p.Arrived) || !p.MarkCongested() {
+		return false
+	}
+	if q.marks != nil {
+		q.marks.CountMark()
+	}
+	return true
+}
+
+func (c *codel) deaf(waited time.Duration) bool { return c.drops >= deafAfter && waited > deafTarget }
 
 func (q *codelQueue) pop() {
 	f := q.list.head
@@ -77,7 +95,7 @@ func (q *codelQueue) pop() {
 	}
 }
 
-// tooLate reports whether to drop the flow's first packet, which has waited this long.
+// tooLate reports whether to mark or drop the flow's first packet, which has waited this long.
 func (f *flow) tooLate(now, waited time.Duration) bool {
 	c := &f.codel
 	switch {
@@ -91,7 +109,7 @@ func (f *flow) tooLate(now, waited time.Duration) bool {
 		c.next = now + codelInterval
 		return false
 	case now < c.next:
-		return c.drops >= deafAfter && waited > deafTarget
+		return c.deaf(waited)
 	}
 	c.drops = min(c.drops+1, math.MaxUint16-1)
 	c.next = now + time.Duration(float64(codelInterval)/math.Sqrt(float64(c.drops)))

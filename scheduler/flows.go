@@ -28,7 +28,10 @@ type flow struct {
 }
 
 // flowList is a round of flows.
-type flowList struct{ head, tail *flow }
+type flowList struct {
+	head, tail *flow
+	length     int
+}
 
 func (l *flowList) push(f *flow) {
 	f.next, f.listed = nil, true
@@ -38,28 +41,46 @@ func (l *flowList) push(f *flow) {
 		l.tail.next = f
 	}
 	l.tail = f
+	l.length++
 }
 
 func (l *flowList) pop() *flow {
 	f := l.head
 	l.head, f.listed = f.next, false
+	l.length--
 	return f
 }
 
-// flowTable holds packets by flow. When it is full, the longest queue loses its
-// oldest packet, so a flood harms no other flow.
+// flowTable holds packets by flow. When it must give up a packet, its longest flow
+// loses its oldest, so a flood harms no other flow. In a class that is shared, each
+// subclass counts as one flow, however many it has.
 type flowTable struct {
-	sets         []flowSet
-	single       bool  // all packets share one queue
-	longest      *flow // as far as arrivals have shown
-	count, limit int
-	drop         func(*packet.Packet, packet.Verdict)
+	tenant
+	sets    []flowSet
+	single  bool  // all packets share one queue
+	longest *flow // as far as arrivals have shown
+	turn    uint  // the next flow that might be longer
+	drop    func(*packet.Packet, packet.Verdict)
 }
 
-func newFlowTable(cfg Config, limit int, drop func(*packet.Packet, packet.Verdict)) flowTable {
-	t := flowTable{sets: make([]flowSet, flowSets), single: cfg.Lossless, limit: limit, drop: drop}
+func (t *flowTable) init(cfg Config, b *buffer, drop func(*packet.Packet, packet.Verdict)) {
+	t.sets, t.single, t.drop = make([]flowSet, flowSets), cfg.Lossless, drop
 	t.longest = &t.sets[0].common
-	return t
+	b.join(&t.tenant, t.dropFromLongest)
+}
+
+func (t *flowTable) dropFromLongest() {
+	for t.longest.packets.Len() == 0 {
+		t.turn++
+		set := &t.sets[t.turn%flowSets]
+		t.longest = &set.common
+		for i := range set.ways {
+			if set.ways[i].packets.Len() > t.longest.packets.Len() {
+				t.longest = &set.ways[i]
+			}
+		}
+	}
+	t.drop(t.take(t.longest), DropQueueFull)
 }
 
 func (t *flowTable) flowOf(p *packet.Packet) *flow {
@@ -68,6 +89,9 @@ func (t *flowTable) flowOf(p *packet.Packet) *flow {
 	}
 	const ones = 0x0101010101010101
 	hash := p.Hash + uint32(p.Class)*97
+	if p.Subclass != 0 {
+		hash = flowSets + uint32(p.Subclass)
+	}
 	set, tag := &t.sets[hash%flowSets], uint64(max(uint8(hash/flowSets), 1)) // 0 marks an unused way
 	// The lowest byte that is zero after the xor is the first way with the tag.
 	diff := set.tags ^ tag*ones
@@ -91,8 +115,9 @@ func (t *flowTable) add(f *flow, p *packet.Packet) {
 	if f.packets.Len() >= t.longest.packets.Len() {
 		t.longest = f
 	}
-	if t.count++; t.count > t.limit {
-		t.drop(t.take(t.longest), DropQueueFull)
+	victim := t.victim()
+	if t.grow(1); victim != nil {
+		victim.evict()
 	}
 }
 
@@ -102,7 +127,7 @@ func (t *flowTable) take(f *flow) *packet.Packet {
 		f.work = 0
 	}
 	f.packets.Prefetch()
-	t.count--
+	t.grow(-1)
 	return p
 }
 
@@ -121,12 +146,13 @@ type fairQueue struct {
 }
 
 // newByteQueue shares bytes equally between flows.
-func newByteQueue(cfg Config, limit int, drop func(*packet.Packet, packet.Verdict)) *fairQueue {
-	return &fairQueue{
-		flowTable: newFlowTable(cfg, limit, drop),
-		cost:      func(p *packet.Packet) float64 { return float64(p.Len()) },
-		quantum:   func(*packet.Packet) float64 { return float64(cfg.MaxPacket) },
+func newByteQueue(cfg Config, b *buffer, drop func(*packet.Packet, packet.Verdict)) *fairQueue {
+	q := &fairQueue{
+		cost:    func(p *packet.Packet) float64 { return float64(p.Len()) },
+		quantum: func(*packet.Packet) float64 { return float64(cfg.MaxPacket) },
 	}
+	q.init(cfg, b, drop)
+	return q
 }
 
 func (q *fairQueue) push(p *packet.Packet) {

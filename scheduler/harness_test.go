@@ -40,6 +40,8 @@ func (s spy) SendAt(p *packet.Packet, w int, start time.Duration) (float64, bool
 	return s.Host.SendAt(p, w, start)
 }
 
+func (s spy) CountMark() { s.bench.CountMark() }
+
 var anyBytes = make([]byte, 1<<18)
 
 func setup(workers int, weights ...float64) board.Config {

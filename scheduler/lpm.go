@@ -32,10 +32,9 @@ type lpm struct {
 
 func newLPM(cfg Config, host Host) (Scheduler, error) {
 	s := &lpm{host: host, mix: newMix(cfg), lead: make([]float64, len(cfg.Classes)), shares: classShares(cfg)}
+	b := newBuffer(cfg.QueueLimit)
 	for _, class := range cfg.Classes {
-		s.queues = append(s.queues, perLink(cfg, host, divide(cfg, cfg.QueueLimit, len(cfg.Classes)), func(limit int) queue {
-			return newByteQueue(cfg, limit, host.Drop)
-		}))
+		s.queues = append(s.queues, perLink(cfg, host, func() queue { return newByteQueue(cfg, b, host.Drop) }))
 		s.floors = append(s.floors, class.Floor/float64(time.Second))
 	}
 	for range cfg.Workers {

@@ -23,8 +23,10 @@ func newPinned(cfg Config, host Host, place func(*packet.Packet) int) pinned {
 		s.queues = s.queues[:1]
 	}
 	for w := range s.queues {
-		s.queues[w] = perLink(cfg, host, divide(cfg, cfg.QueueLimit, len(s.queues)), func(limit int) queue {
-			s.fifos = append(s.fifos, &fifo{host: host, limit: limit})
+		// Each worker has a buffer of its own, as a NIC's queues do.
+		b := newBuffer(max(cfg.QueueLimit/len(s.queues), 1))
+		s.queues[w] = perLink(cfg, host, func() queue {
+			s.fifos = append(s.fifos, newFIFOIn(b, host))
 			return s.fifos[len(s.fifos)-1]
 		})
 	}
@@ -46,8 +48,8 @@ func (s *pinned) checkWorkers() (changed bool) {
 // flow that was in two queues at once would leave out of order.
 func (s *pinned) remap() {
 	for _, q := range s.fifos {
-		for range q.packets.Len() {
-			p := q.packets.Pop()
+		for range q.count {
+			p := q.take()
 			s.queueOf(s.place(p)).push(p)
 		}
 	}

@@ -33,7 +33,7 @@ func newORR(cfg Config, host Host, r rule) *porr {
 	}}
 	// Reservations (Fig. 12): the classes take turns by the same rule as the
 	// workers, and the smallest quantum is a whole packet, (21).
-	s.turns = newTurns(cfg, host, r, newClassQueue(cfg, host, r, func(limit int) queue { return &fifo{host: host, limit: limit} }))
+	s.turns = newTurns(cfg, host, r, newClassQueue(cfg, host, r, func(b *buffer) queue { return newFIFOIn(b, host) }))
 	s.Tick(0)
 	return s
 }

@@ -29,34 +29,43 @@ func (q *queued) Enqueue(_ time.Duration, batch []*packet.Packet) {
 	}
 }
 
+// fifo is a first-in, first-out queue. If it is the longest in a full buffer, it
+// refuses the newcomer.
 type fifo struct {
+	tenant
 	host    Host
 	packets packet.Queue
-	limit   int
 }
 
-// newFIFO returns a first-in, first-out queue that drops at the tail.
+func newFIFOIn(b *buffer, host Host) *fifo {
+	q := &fifo{host: host}
+	b.join(&q.tenant, func() { host.Drop(q.take(), DropQueueFull) })
+	return q
+}
+
+// newFIFO returns a first-in, first-out queue for each link.
 func newFIFO(cfg Config, host Host, limit int) queue {
-	return perLink(cfg, host, limit, func(limit int) queue { return &fifo{host: host, limit: limit} })
+	b := newBuffer(limit)
+	return perLink(cfg, host, func() queue { return newFIFOIn(b, host) })
 }
 
 func (q *fifo) push(p *packet.Packet) {
-	if q.packets.Len() >= q.limit {
+	if victim := q.victim(); victim == &q.tenant {
 		q.host.Drop(p, DropQueueFull)
 		return
+	} else if victim != nil {
+		victim.evict()
 	}
 	q.packets.Push(p)
+	q.grow(1)
 }
 
 func (q *fifo) peek() *packet.Packet { return q.packets.Peek() }
-func (q *fifo) pop()                 { q.packets.Pop() }
+func (q *fifo) pop()                 { q.take() }
 
-// divide shares the queue limit out between n queues.
-func divide(cfg Config, limit, n int) int {
-	if cfg.Lossless {
-		return limit
-	}
-	return max(limit/n, 1)
+func (q *fifo) take() *packet.Packet {
+	q.grow(-1)
+	return q.packets.Pop()
 }
 
 // linkQueues keeps one queue for each link and serves them in turn, so that a
@@ -68,13 +77,13 @@ type linkQueues struct {
 }
 
 // perLink builds one queue, or one for each link if some have a rate.
-func perLink(cfg Config, host Host, limit int, build func(limit int) queue) queue {
+func perLink(cfg Config, host Host, build func() queue) queue {
 	if len(cfg.Links) <= 1 {
-		return build(limit)
+		return build()
 	}
 	q := &linkQueues{host: host}
 	for range cfg.Links {
-		q.queues = append(q.queues, build(divide(cfg, limit, len(cfg.Links))))
+		q.queues = append(q.queues, build())
 	}
 	return q
 }

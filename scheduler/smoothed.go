@@ -105,11 +105,12 @@ func (q *smoothedQueue) pop() {
 // newSRRM and newDRRM are the baselines of LP-M. They share bytes between the
 // classes by weight, and give each packet to any worker that is free.
 func newSRRM(cfg Config, host Host) (Scheduler, error) {
-	s := newSpread(cfg, host, perLink(cfg, host, cfg.QueueLimit, func(limit int) queue {
+	b := newBuffer(cfg.QueueLimit)
+	s := newSpread(cfg, host, perLink(cfg, host, func() queue {
 		q := &smoothedQueue{smoothed: newSmoothed(cfg)}
 		q.matrix = newWeightMatrix(classShares(cfg))
 		for range cfg.Classes {
-			q.queues = append(q.queues, newByteQueue(cfg, divide(cfg, limit, len(cfg.Classes)), host.Drop))
+			q.queues = append(q.queues, newByteQueue(cfg, b, host.Drop))
 		}
 		return q
 	}))
@@ -117,6 +118,6 @@ func newSRRM(cfg Config, host Host) (Scheduler, error) {
 }
 
 func newDRRM(cfg Config, host Host) (Scheduler, error) {
-	s := newSpread(cfg, host, newClassQueue(cfg, host, deficit, func(limit int) queue { return newByteQueue(cfg, limit, host.Drop) }))
+	s := newSpread(cfg, host, newClassQueue(cfg, host, deficit, func(b *buffer) queue { return newByteQueue(cfg, b, host.Drop) }))
 	return &s, nil
 }

@@ -96,7 +96,7 @@ func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Pac
 
 // judge sets the class, and returns the verdict of the policy.
 func (g *gate) judge(p *packet.Packet) packet.Verdict {
-	p.Class = g.rules.Class(p)
+	p.Class = uint8(g.rules.Class(p))
 	if !g.closed {
 		return packet.Forward
 	}
@@ -133,7 +133,7 @@ func (g *gate) judge(p *packet.Packet) packet.Verdict {
 // filterInner applies the drop rules to a packet from a tunnel, on a worker. A
 // last class that drops the rest does not count: the tunnel itself allows the packet.
 func (g *gate) filterInner(p *packet.Packet) packet.Verdict {
-	switch class := g.rules.Class(p); {
+	switch class := uint8(g.rules.Class(p)); {
 	case p.IsSourceRouted():
 		return dropSourceRoute
 	case g.drops[class] && class != g.last:

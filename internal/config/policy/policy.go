@@ -45,14 +45,14 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 			class.Costs = append(class.Costs, units.Cost{PerByte: float64(time.Second) / rate})
 		}
 		for _, m := range cfg.MatchesOf(from) {
-			rules = append(rules, classify.Rule{Match: m, Class: uint8(i), Protective: from.Protects()})
+			rules = append(rules, classify.Rule{Match: m, Class: uint16(i), Protective: from.Protects()})
 		}
 		p.Classes = append(p.Classes, class)
 	}
-	if g.rules = classify.New(rules, g.last, env.Ports); len(rules) > 0 || g.closed || env.Bridge {
+	if g.rules, err = classify.New(rules, uint16(g.last), env.Ports); len(rules) > 0 || g.closed || env.Bridge {
 		p.Classify = g.admit
 	}
-	return p, nil
+	return p, err
 }
 
 // StageNames returns the stages that a class's packets pass, in order, on a router.

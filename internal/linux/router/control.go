@@ -129,7 +129,10 @@ func (r *router) Trace(ctx context.Context, request control.TraceRequest, yield 
 		}
 		rules = append(rules, classify.Rule{Match: m, Class: 1})
 	}
-	filter := classify.New(rules, 0, ports)
+	filter, err := classify.New(rules, 0, ports)
+	if err != nil {
+		return err
+	}
 	return r.pipeline.Trace(ctx, dataplane.TraceOptions{
 		Match: func(p *packet.Packet, class string) bool {
 			return (request.Class == "" || class == request.Class) && (len(rules) == 0 || filter.Class(p) == 1)

@@ -49,6 +49,9 @@ type Board struct {
 	Detailed bool
 	// Dropped collects the scheduler's drops, for the host to count and reset.
 	Dropped []*packet.Packet
+	// Marked counts the packets that the scheduler has marked as congested, for the
+	// host to add up and reset.
+	Marked uint64
 	// Grouped collects the sent packets that have a reorder group, in the order
 	// of their tickets, for the host to act on and reset before Publish.
 	Grouped []*packet.Packet
@@ -288,6 +291,9 @@ func (b *Board) Drop(p *packet.Packet, reason packet.Verdict) {
 	b.links.guess.leave(p)
 	b.drop(p, reason)
 }
+
+// CountMark notes that the scheduler has marked a packet in place of dropping it.
+func (b *Board) CountMark() { b.Marked++ }
 
 func (b *Board) drop(p *packet.Packet, reason packet.Verdict) {
 	p.Verdict = reason

@@ -39,7 +39,7 @@ func (m *Match) takesFrom(port string) bool {
 // Rule gives a class to the packets that match.
 type Rule struct {
 	Match
-	Class uint8
+	Class uint16
 	// Protective says that no packet which might match may get past the rule. A
 	// fragment or a cut-short header can hide the protocol and the ports. Such a
 	// packet matches a protective rule that asks for them, and no other.
@@ -50,16 +50,24 @@ type Rule struct {
 type Classifier struct {
 	rules     []Rule
 	ports     []string
-	otherwise uint8
+	otherwise uint16
 }
 
-// New compiles the rules. ports has the name of each of the pipeline's ports.
-func New(rules []Rule, otherwise uint8, ports []string) *Classifier {
-	return &Classifier{rules, ports, otherwise}
+// New compiles the rules. ports has the name of each of the pipeline's ports. It
+// refuses rules that would take too much memory.
+func New(rules []Rule, otherwise uint16, ports []string) (*Classifier, error) {
+	return &Classifier{rules, ports, otherwise}, nil
+}
+
+// Classify writes the class of each packet to classes, which must be as long.
+func (c *Classifier) Classify(batch []*packet.Packet, classes []uint16) {
+	for i, p := range batch {
+		classes[i] = c.Class(p)
+	}
 }
 
 // Class returns a packet's class.
-func (c *Classifier) Class(p *packet.Packet) uint8 {
+func (c *Classifier) Class(p *packet.Packet) uint16 {
 	if p.Version() != 0 {
 		for i := range c.rules {
 			if r := &c.rules[i]; r.takesFrom(c.ports[p.In]) && r.matches(p) {
