@@ -1,12 +1,9 @@
 package dataplane
 
 import (
-	"encoding/binary"
-	"fmt"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/cpu"
 	"golang.org/x/sys/unix"
 
 	"braid/internal/base/thread"
@@ -25,7 +22,7 @@ const (
 	never        = time.Duration(1<<63 - 1)
 )
 
-// core is one pinned goroutine and the roles that it polls in turn.
+// core is one pinned goroutine. It polls in turn those of its roles whose seats it holds.
 type core struct {
 	pipeline    *Pipeline
 	cpu         int
@@ -33,12 +30,14 @@ type core struct {
 	workers     []*worker
 	transmitter *transmitter
 
-	bell    bell
-	late    time.Duration // how long it has lately taken to wake
-	beat    atomic.Int64  // when the core last went round
-	fds     []int
-	polls   []unix.PollFd
-	timeout unix.Timespec
+	bell      bell
+	busy      time.Duration // how long it has worked
+	lastRound time.Duration // how long it worked in the last poll
+	late      time.Duration // how long it has lately taken to wake
+	beat      atomic.Int64  // when the core last went round
+	fds       []int
+	polls     []unix.PollFd
+	timeout   unix.Timespec
 }
 
 func newCore(p *Pipeline, cpu int) *core {
@@ -71,21 +70,26 @@ func (c *core) run() error {
 }
 
 // poll gives each role a step. The clock is read only after one that has worked.
-func (c *core) poll(now time.Duration) (worked bool) {
+func (c *core) poll(start time.Duration) (worked bool) {
+	p, now := c.pipeline, start
 	if d := c.dispatcher; d != nil && d.step(now) {
-		began := now
-		now, worked = c.pipeline.now(), true
-		d.busy += now - began
+		now, worked = p.now(), true
+		d.busy, d.ended = d.busy+now-start, now
 	}
 	for _, w := range c.workers {
+		if !p.seats.workers[w.id].keep(c) {
+			continue
+		}
 		if after := w.step(now); after != now {
 			now, worked = after, true
 		}
 	}
-	if t := c.transmitter; t != nil && t.step(now) {
-		c.pipeline.counters.transmitterBusy.Add(uint64(c.pipeline.now() - now))
-		worked = true
+	if t := c.transmitter; t != nil && p.seats.transmitter.keep(c) && t.step(now) {
+		began := now
+		now, worked = p.now(), true
+		p.counters.transmitterBusy.Add(uint64(max(now-began, 0)))
 	}
+	c.busy, c.lastRound = c.busy+now-start, now-start
 	return worked
 }
 
@@ -111,9 +115,11 @@ func (c *core) sleep(now time.Duration) (worked bool) {
 		due = min(due, at)
 	}
 	for _, w := range c.workers {
-		due = min(due, w.due)
+		if c.pipeline.seats.workers[w.id].heldBy(c) {
+			due = min(due, w.due)
+		}
 	}
-	if c.transmitter != nil {
+	if c.pipeline.seats.transmitter.heldBy(c) {
 		due = min(due, c.transmitter.due)
 	}
 	if due-now < spinFor {
@@ -129,55 +135,4 @@ func (c *core) sleep(now time.Duration) (worked bool) {
 		c.late += (min(c.bell.silence(), longestSpin) - c.late) / 4
 	}
 	return false
-}
-
-// The states of a core.
-const (
-	awake uint32 = iota
-	sleeping
-	waitingForRoom // asleep, with a dispatcher that wants to hear of any progress
-)
-
-// bell wakes a core. While the core is awake, ringing costs one load.
-type bell struct {
-	_      cpu.CacheLinePad
-	state  atomic.Uint32
-	fd     int
-	opened time.Time
-	rung   atomic.Int64
-	count  [8]byte
-	_      cpu.CacheLinePad
-}
-
-func (b *bell) open() (err error) {
-	b.opened = time.Now()
-	if b.fd, err = unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC); err != nil {
-		return fmt.Errorf("create an eventfd: %w", err)
-	}
-	return nil
-}
-
-func (b *bell) close() { _ = unix.Close(b.fd) }
-
-var one = binary.NativeEndian.AppendUint64(nil, 1)
-
-// ring announces new work.
-func (b *bell) ring() {
-	if b.state.Load() != awake && b.state.Swap(awake) != awake {
-		b.rung.Store(int64(time.Since(b.opened)))
-		_, _ = unix.Write(b.fd, one) // fails only if the counter is full, and so rung already
-	}
-}
-
-// nudge announces that room has become free.
-func (b *bell) nudge() {
-	if b.state.Load() == waitingForRoom {
-		b.ring()
-	}
-}
-
-// silence returns how long ago the bell was rung.
-func (b *bell) silence() time.Duration {
-	_, _ = unix.Read(b.fd, b.count[:])
-	return time.Since(b.opened) - time.Duration(b.rung.Load())
 }

@@ -8,7 +8,7 @@
 //
 // Each role is a poll step, and each CPU runs one pinned goroutine that polls
 // the roles placed on it. dispatcher.go, worker.go and transmitter.go follow a
-// packet from left to right.
+// packet from left to right. gather.go has the short cut for when one core is enough.
 package dataplane
 
 import (
@@ -85,11 +85,11 @@ type Pipeline struct {
 	workers     []*worker
 	transmitter *transmitter
 	cores       []*core
-	// bells wake the roles. They are kept here, among what is only read, and off
-	// the cache lines that the roles write.
-	bells struct {
-		dispatcher, transmitter *bell
-		workers                 []*bell
+	// seats say where the roles run, and so whom to wake. They are kept here, among
+	// what is mostly read, and off the cache lines that the roles write.
+	seats struct {
+		dispatcher, transmitter seat
+		workers                 []seat
 	}
 	stopping atomic.Bool
 	tracer   atomic.Pointer[tracer]
@@ -230,7 +230,7 @@ var errStopped = errors.New("the pipeline has stopped")
 // inbox passes a function from the control plane to a role.
 type inbox struct {
 	task atomic.Pointer[task]
-	bell *bell
+	seat *seat
 }
 
 type task struct {
@@ -246,7 +246,7 @@ func (p *Pipeline) do(ctx context.Context, to *inbox, f func()) error {
 	defer p.control.Unlock()
 	t := &task{f, make(chan struct{})}
 	to.task.Store(t)
-	to.bell.ring()
+	to.seat.ring()
 	var err error
 	select {
 	case <-t.done:

@@ -6,12 +6,15 @@ import (
 	"braid/packet"
 )
 
-// receiveRounds is how many batches one port may deliver in a step.
-const receiveRounds = 4
+// A port may deliver receiveRounds batches in a step. If the core's other roles
+// take long, it may deliver one for each roundEvery of their time, up to mostRounds.
+// A backlog then moves from the port into the scheduler, where it is treated fairly.
+const receiveRounds, mostRounds, roundEvery = 4, 32, 32 * time.Microsecond
 
 // dispatcher receives packets, parses and classifies them, and runs the scheduler.
 type dispatcher struct {
 	pipeline *Pipeline
+	core     *core
 	inbox    inbox
 	pool     *Pool
 	// admitting takes the new packets. It differs from program during a reload.
@@ -22,6 +25,14 @@ type dispatcher struct {
 	refused      []*packet.Packet
 	released     uint64 // the transmitter's count, as last seen
 	busy, gauged time.Duration
+	ended        time.Duration // when the last step that worked was over
+
+	governor governor
+	gathered bool
+	// directLeft is the nanoseconds of work that may still go straight through in this step.
+	directLeft float64
+	// handled counts the packets that went straight through or were refused.
+	handled uint64
 }
 
 func newDispatcher(p *Pipeline, prog *program) *dispatcher {
@@ -46,11 +57,15 @@ func (d *dispatcher) step(now time.Duration) (worked bool) {
 	if d.admitting != d.program {
 		d.changeOver()
 	}
+	if now-d.governor.looked.at >= lookEvery {
+		d.govern(now)
+	}
 	for w := range d.pipeline.lanes {
 		d.program.board.Poll(now, w)
 	}
+	rounds := d.planStep(now)
 	for i := range d.pipeline.cfg.Ports {
-		for round := 0; round < receiveRounds && d.mayReceive(); round++ {
+		for round := 0; round < rounds && d.mayReceive(); round++ {
 			n := d.receive(now, i)
 			worked = worked || n > 0
 			if n < batchSize {
@@ -63,6 +78,25 @@ func (d *dispatcher) step(now time.Duration) (worked bool) {
 		d.gauge(now)
 	}
 	return worked
+}
+
+// planStep returns how many batches each port may deliver, and says how much may
+// go straight through.
+func (d *dispatcher) planStep(now time.Duration) (rounds int) {
+	d.directLeft = 0
+	if last := d.core.lastRound; last > hurriedAfter {
+		return min(max(int(min(now-d.ended, last)/roundEvery), receiveRounds), mostRounds)
+	}
+	switch b := d.program.board; {
+	case !d.isAlone():
+	case b.Queued() == 0 && b.Out() == 0:
+		d.directLeft = sliceCost
+	case d.governor.cost*receiveRounds*batchSize < sliceCost:
+		// Queueing such cheap packets costs about as much as their work. Take in
+		// fewer than leave, until the way is clear again.
+		return 1
+	}
+	return receiveRounds
 }
 
 // reclaim takes back the frames that the transmitter is finished with.
@@ -107,6 +141,10 @@ func (d *dispatcher) receive(now time.Duration, port int) int {
 		}
 	}
 	d.drop(prog, refused)
+	d.handled += uint64(len(refused))
+	if len(admitted) == 0 || d.passDirectly(now, admitted) {
+		return received
+	}
 	prog.board.Enqueue(now, admitted)
 	d.dropForScheduler(prog)
 	return received
@@ -127,9 +165,13 @@ func (d *dispatcher) dispatch(now time.Duration) (worked bool) {
 			}
 		}
 	}
-	for i, bell := range d.pipeline.bells.workers {
-		if b.Publish(i) {
-			bell.ring()
+	if b.Marked > 0 {
+		d.pipeline.counters.marked.Add(b.Marked)
+		b.Marked = 0
+	}
+	for w := range d.pipeline.lanes {
+		if b.Publish(w) {
+			d.pipeline.seats.workers[w].ring()
 			worked = true
 		}
 	}

@@ -35,7 +35,10 @@ type egress struct {
 	queue    ring.FIFO[*packet.Packet]
 	moved    time.Duration // when the port last took or finished a packet, or had none
 	pending  bool          // the port is still sending frames that it took
-	flows    *flowCounts   // of the packets that wait, here or in the port
+	// inPort has the flow slot of each packet that the port is sending, oldest first.
+	// Before those come the forgotten ones, which were stuck in the port.
+	inPort    ring.FIFO[uint16]
+	forgotten int
 
 	link  *board.Link // nil unless the port is paced
 	free  float64     // when the link has sent all that it was given
@@ -44,8 +47,8 @@ type egress struct {
 	fair *board.LinkQueue
 }
 
-func newEgress(port Port, counters *traffic) egress {
-	return egress{port: port, counters: counters, queue: ring.NewFIFO[*packet.Packet](egressSlots), flows: new(flowCounts)}
+func newEgress(port Port, counters *traffic, frames int) egress {
+	return egress{port: port, counters: counters, queue: ring.NewFIFO[*packet.Packet](egressSlots), inPort: ring.NewFIFO[uint16](frames)}
 }
 
 // refill takes up to n packets from the fair queue.
@@ -66,7 +69,7 @@ func (t *transmitter) enqueue(p *packet.Packet) {
 	}
 	e := &t.egresses[p.Out]
 	e.bytes += p.Len()
-	e.flows.add(p)
+	t.leaving.add(p)
 	if e.fair == nil {
 		if e.queue.Push(p) {
 			return
@@ -76,7 +79,7 @@ func (t *transmitter) enqueue(p *packet.Packet) {
 	}
 	if p != nil {
 		e.bytes -= p.Len()
-		e.flows.remove(p)
+		t.leaving.remove(p)
 		t.drop(p, dropEgressFull)
 	}
 }
@@ -95,15 +98,21 @@ func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 	}
 	before := len(t.finished)
 	t.finished, e.pending = e.port.Reap(t.finished)
-	for _, p := range t.finished[before:] {
-		e.flows.remove(p)
-	}
+	reaped := len(t.finished) - before
+	late := min(reaped, e.forgotten)
+	e.forgotten -= late
+	t.letPuntsPass(e, reaped-late)
 	switch {
-	case sent || len(t.finished) > before || !blocked && !e.pending:
+	case sent || reaped > 0 || !blocked && !e.pending:
 		e.moved = now
 	case now-e.moved > staleAfter && !t.pipeline.cfg.Lossless:
 		t.dropQueue(e, dropEgressStuck)
 		e.pending = false // not worth waiting for
+	}
+	if !e.pending {
+		// What is still in the port will never leave it.
+		e.forgotten += e.inPort.Len()
+		t.letPuntsPass(e, e.inPort.Len())
 	}
 	if blocked || e.pending {
 		// Back off as the wait grows, so that a dead port costs no CPU.
@@ -118,6 +127,18 @@ func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 		t.pushBack = true
 	}
 	return sent
+}
+
+// letPuntsPass stops counting the n oldest packets in a port as leaving.
+func (t *transmitter) letPuntsPass(e *egress, n int) {
+	for n > 0 && e.inPort.Len() > 0 {
+		slots := e.inPort.Front(n)
+		for _, slot := range slots {
+			t.leaving[slot]--
+		}
+		e.inPort.Discard(len(slots))
+		n -= len(slots)
+	}
 }
 
 // pace cuts the batch down to what the link has time for.
@@ -148,6 +169,9 @@ func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet)
 	}
 	// The descriptors stay the transmitter's until Reap has returned them.
 	bytes := countSent(t.program, batch[:n])
+	for _, p := range batch[:n] {
+		e.inPort.Push(flowSlot(p))
+	}
 	e.counters.add(n, bytes)
 	t.pipeline.traceEnd(batch[:n], false)
 	e.queue.Discard(n)
@@ -160,7 +184,7 @@ func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet)
 
 func (t *transmitter) dropQueue(e *egress, reason packet.Verdict) {
 	for e.refill(fairSlots); e.queue.Len() > 0; e.queue.Discard(1) {
-		e.flows.remove(*e.queue.At(0))
+		t.leaving.remove(*e.queue.At(0))
 		t.drop(*e.queue.At(0), reason)
 	}
 	e.bytes = 0

@@ -5,7 +5,7 @@ import "braid/packet"
 // In the transmitter's tables, flows that share the top bits of their hash count as one.
 const flowSlots = 1 << 16
 
-func flowSlot(p *packet.Packet) uint32 { return p.Hash >> 16 }
+func flowSlot(p *packet.Packet) uint16 { return uint16(p.Hash >> 16) }
 
 // flowCounts says whether a queue has a packet of some flow, which later ones
 // must then not pass by another way.

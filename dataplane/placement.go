@@ -75,12 +75,19 @@ func (p *Pipeline) placeRoles() {
 		}
 		return p.cores[i]
 	}
-	c := on(p.cfg.Placement.Dispatcher)
-	c.dispatcher, p.dispatcher.inbox.bell, p.bells.dispatcher = p.dispatcher, &c.bell, &c.bell
+	first, seats := on(p.cfg.Placement.Dispatcher), &p.seats
+	p.dispatcher.core, p.dispatcher.inbox.seat, p.transmitter.inbox.seat = first, &seats.dispatcher, &seats.transmitter
+	seats.dispatcher.place(first)
+	// The dispatcher's core is also ready to run the roles that can be gathered on it.
+	first.dispatcher, first.workers, first.transmitter = p.dispatcher, []*worker{p.workers[0]}, p.transmitter
+	seats.workers = make([]seat, len(p.workers))
 	for i, cpu := range p.cfg.Placement.Workers {
-		c = on(cpu)
-		c.workers, p.bells.workers = append(c.workers, p.workers[i]), append(p.bells.workers, &c.bell)
+		c := on(cpu)
+		if seats.workers[i].place(c); i > 0 || c != first {
+			c.workers = append(c.workers, p.workers[i])
+		}
 	}
-	c = on(p.cfg.Placement.Transmitter)
-	c.transmitter, p.transmitter.inbox.bell, p.bells.transmitter = p.transmitter, &c.bell, &c.bell
+	c := on(p.cfg.Placement.Transmitter)
+	c.transmitter = p.transmitter
+	seats.transmitter.place(c)
 }

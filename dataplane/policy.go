@@ -32,12 +32,17 @@ type Policy struct {
 	// QueueLimit is the most packets that wait in the scheduler.
 	QueueLimit int
 	Classes    []Class
-	// Classify runs on the dispatcher, after parsing. It sets Packet.Class, and
-	// may change Packet.Verdict. It returns the batch, to which it may add
+	// Classify runs on the dispatcher, after parsing. It sets Packet.Class and
+	// Packet.Subclass, and may change Packet.Verdict.
+	// It returns the batch, to which it may add
 	// fragments in frames from the pool. If it is nil, all packets are of class 0.
 	Classify func(batch []*packet.Packet, pool *Pool) []*packet.Packet
 	// Rates has bytes per second for the ports that are paced, by name.
 	Rates map[string]float64
+	// Gather lets the pipeline run all roles on the dispatcher's CPU, with one worker,
+	// for as long as that does as well as the placement. While no packet waits there,
+	// packets do not meet the scheduler.
+	Gather bool
 }
 
 // Class is a traffic class and the work that its packets get.
@@ -50,6 +55,10 @@ type Class struct {
 	// Costs states the cost on each worker. Unless every class has them, all
 	// costs are measured.
 	Costs []units.Cost
+	// Subclasses names the kinds of traffic that share the class, if it is shared.
+	// Packet.Subclass numbers them from 1, through all the classes. Each is counted
+	// as a class, and has an order of its own for a stage with in-order steps.
+	Subclasses []string
 }
 
 // program is a Policy made ready to run.
@@ -66,7 +75,8 @@ type program struct {
 	ordered  []orderedStage
 	links    []*board.Link      // by port
 	fair     []*board.LinkQueue // by port
-	counters [maxClasses]*classCounters
+	paced    bool               // some port has a link
+	accounts []account
 	active   chan struct{} // closed when a reload has come to this program
 	gauges   []*scheduler.Gauge
 }
@@ -115,7 +125,7 @@ func (p *Pipeline) compile(policy Policy) (*program, error) {
 	for _, port := range p.cfg.Ports {
 		var link *board.Link
 		if rate := policy.Rates[port.Name()]; rate > 0 {
-			link = board.NewLink(rate)
+			link, prog.paced = board.NewLink(rate), true
 		}
 		prog.links = append(prog.links, link)
 	}
@@ -133,8 +143,8 @@ func (p *Pipeline) compile(policy Policy) (*program, error) {
 	if r, ok := prog.board.Scheduler.(scheduler.Reporter); ok {
 		prog.gauges = r.Gauges()
 	}
-	prog.counters = classCountersFor(policy.Classes, p.program.Load())
-	return prog, nil
+	prog.accounts, err = openAccounts(policy.Classes, p.program.Load())
+	return prog, err
 }
 
 // group returns the reorder group of a class. Classes that share a stage with

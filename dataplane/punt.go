@@ -85,7 +85,8 @@ func (t *transmitter) flushPunts(busy bool) (worked bool) {
 	}
 	for ; q.queue.Len() > 0 && budget > 0; q.queue.Discard(1) {
 		p := *q.queue.At(0)
-		if p.Verdict != packet.Forward && t.wouldOvertake(p) {
+		// A punt must not overtake a packet of its flow that has yet to leave a port.
+		if p.Verdict != packet.Forward && t.leaving.has(p) {
 			break
 		}
 		q.reasons[p.Verdict].waiting--
@@ -105,15 +106,4 @@ func (t *transmitter) flushPunts(busy bool) (worked bool) {
 		budget--
 	}
 	return worked
-}
-
-// wouldOvertake reports whether a packet of p's flow has yet to leave a port.
-// What is stuck in a dead port never will.
-func (t *transmitter) wouldOvertake(p *packet.Packet) bool {
-	for i := range t.egresses {
-		if e := &t.egresses[i]; (e.bytes > 0 || e.pending) && e.flows.has(p) {
-			return true
-		}
-	}
-	return false
 }

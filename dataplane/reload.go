@@ -36,7 +36,8 @@ func (d *dispatcher) changeOver() {
 	d.program = d.admitting
 	d.program.board.TakeOver()
 	d.pipeline.program.Store(d.program)
-	d.pipeline.bells.transmitter.ring()
+	d.gather(d.gathered && d.program.Gather)
+	d.pipeline.seats.transmitter.ring()
 	close(d.program.active)
 }
 

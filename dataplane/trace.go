@@ -44,6 +44,7 @@ type traceSlot struct {
 	src, dst netip.AddrPort
 	in, out  uint8
 	class    uint8
+	name     string // of the class or the subclass
 	protocol uint8
 	worker   int
 	verdict  packet.Verdict
@@ -98,7 +99,7 @@ func (p *Pipeline) Trace(ctx context.Context, options TraceOptions, yield func(t
 func (t *tracer) admit(now time.Duration, prog *program, batch []*packet.Packet) {
 	for _, p := range batch {
 		slot := &t.slots[t.next]
-		if t.byFrame[p.Frame()] = nil; slot.state.Load() != slotFree || !t.Match(p, prog.Classes[p.Class].Name) {
+		if t.byFrame[p.Frame()] = nil; slot.state.Load() != slotFree || !t.Match(p, prog.accountOf(p).name) {
 			continue
 		}
 		t.byFrame[p.Frame()], t.next = slot, (t.next+1)%traceSlots
@@ -109,6 +110,7 @@ func (t *tracer) admit(now time.Duration, prog *program, batch []*packet.Packet)
 		slot.src, slot.dst = netip.AddrPortFrom(p.Src(), srcPort), netip.AddrPortFrom(p.Dst(), dstPort)
 		slot.protocol, _ = p.Protocol()
 		slot.prog, slot.at, slot.in, slot.class, slot.worker, slot.length = prog, [6]time.Duration{now}, p.In, p.Class, -1, p.Len()
+		slot.name = prog.accountOf(p).name
 		t.keep(slot, p)
 		slot.state.Store(slotFollowing)
 	}
@@ -170,7 +172,7 @@ func (p *Pipeline) describe(slot *traceSlot) telemetry.Trace {
 	class := slot.prog.Classes[slot.class]
 	t := telemetry.Trace{
 		Time: p.start.Add(slot.at[atArrived]), In: p.cfg.Ports[slot.in].Name(), Src: endpoint(slot.src), Dst: endpoint(slot.dst),
-		Protocol: slot.protocol, Length: slot.length, Class: class.Name, Worker: slot.worker, Stages: []string{},
+		Protocol: slot.protocol, Length: slot.length, Class: slot.name, Worker: slot.worker, Stages: []string{},
 		Fate: "dropped", Reason: slot.verdict.String(), Frame: slices.Clone(slot.frame[:slot.kept]), FrameLength: slot.frameLength,
 	}
 	if slot.worker >= 0 {

@@ -24,8 +24,10 @@ type transmitter struct {
 	program  *program
 	cursors  []cursor // by worker
 	egresses []egress // by port
-	punts    punter
-	parking  parking
+	// leaving counts, by flow, the packets that wait for a port or in one.
+	leaving *flowCounts
+	punts   punter
+	parking parking
 
 	ready    []*packet.Packet // in order, in this step
 	ordered  []*packet.Packet // scratch for the After steps
@@ -60,6 +62,7 @@ func newTransmitter(p *Pipeline, prog *program) *transmitter {
 		pipeline: p,
 		program:  prog,
 		cursors:  make([]cursor, len(p.lanes)),
+		leaving:  new(flowCounts),
 		punts:    newPunter(p.cfg),
 		parking:  newParking(p.cfg),
 		ready:    make([]*packet.Packet, 0, window(len(p.lanes))),
@@ -68,7 +71,7 @@ func newTransmitter(p *Pipeline, prog *program) *transmitter {
 		finished: make([]*packet.Packet, 0, frames),
 	}
 	for i, port := range p.cfg.Ports {
-		t.egresses = append(t.egresses, newEgress(port, &p.counters.sent[i]))
+		t.egresses = append(t.egresses, newEgress(port, &p.counters.sent[i], frames))
 		t.egresses[i].link, t.egresses[i].fair = prog.links[i], prog.fair[i]
 	}
 	t.settled.Store(true)
@@ -86,7 +89,10 @@ func (t *transmitter) step(now time.Duration) (worked bool) {
 		t.watch(now)
 	}
 	if len(t.ready) > 0 {
-		t.release(now)
+		t.release(now, t.ready)
+		t.pipeline.counters.held.Store(int64(t.program.buffer.Held()))
+		t.released.Add(uint64(len(t.ready)))
+		t.ready = t.ready[:0]
 	}
 	if t.parking.queue.Len() > 0 {
 		worked = t.unpark(now) || worked
@@ -110,7 +116,7 @@ func (t *transmitter) step(now time.Duration) (worked bool) {
 	if worked = worked || len(t.finished) > 0; worked {
 		t.pipeline.spare.Push(t.finished)
 		t.finished = t.finished[:0]
-		t.pipeline.bells.dispatcher.nudge()
+		t.pipeline.seats.dispatcher.home.bell.nudge()
 	}
 	return worked
 }
@@ -196,18 +202,18 @@ func (t *transmitter) collectStalled(lane *board.Lane, c *cursor) (worked bool) 
 }
 
 // release gives each packet that is now in order to its port, or to Linux.
-func (t *transmitter) release(now time.Duration) {
+func (t *transmitter) release(now time.Duration, ready []*packet.Packet) {
 	prog := t.program
 	if tracer := t.pipeline.tracer.Load(); tracer != nil {
-		tracer.release(t.ready, now)
+		tracer.release(ready, now)
 	}
 	if len(prog.ordered) > 1 {
-		t.afterSteps(prog)
+		t.afterSteps(prog, ready)
 	}
-	if p := t.ready[0]; p != nil {
-		t.pipeline.counters.delay.observe(uint64(max(now-p.Arrived, 0)), len(t.ready))
+	if p := ready[0]; p != nil {
+		t.pipeline.counters.delay.observe(uint64(max(now-p.Arrived, 0)), len(ready))
 	}
-	for _, p := range t.ready {
+	for _, p := range ready {
 		switch {
 		case p == nil:
 		case p.Verdict == packet.Forward && t.parking.queue.Len()+t.punts.queue.Len() == 0:
@@ -216,9 +222,6 @@ func (t *transmitter) release(now time.Duration) {
 			t.pass(now, p)
 		}
 	}
-	t.pipeline.counters.held.Store(int64(prog.buffer.Held()))
-	t.released.Add(uint64(len(t.ready)))
-	t.ready = t.ready[:0]
 }
 
 // pass sends a packet on by the quickest way that keeps it behind its flow.
@@ -235,9 +238,9 @@ func (t *transmitter) pass(now time.Duration, p *packet.Packet) {
 	}
 }
 
-func (t *transmitter) afterSteps(prog *program) {
+func (t *transmitter) afterSteps(prog *program, ready []*packet.Packet) {
 	batch := t.ordered[:0]
-	for _, p := range t.ready {
+	for _, p := range ready {
 		if p != nil && (p.Verdict == packet.Forward || p.Verdict.IsPunt()) && prog.groups[p.Class] != 0 {
 			batch = append(batch, p)
 		}

@@ -71,8 +71,8 @@ func (w *worker) step(now time.Duration) time.Duration {
 		}
 		w.done += uint32(len(jobs))
 		w.lane.Done.Store(w.done)
-		w.pipeline.bells.transmitter.ring()
-		w.pipeline.bells.dispatcher.nudge()
+		w.pipeline.seats.transmitter.ring()
+		w.pipeline.seats.dispatcher.home.bell.nudge()
 	}
 	return now
 }
@@ -94,48 +94,20 @@ func (w *worker) slice(prog *program, jobs []board.Job, now time.Duration) []boa
 	return jobs
 }
 
-// process runs the jobs class by class, which gives each stage a whole batch
-// and each class a measurement, and returns the time at its end.
+// process runs the jobs, reports what they cost, and returns the time at its end.
 func (w *worker) process(prog *program, jobs []board.Job, start time.Duration) time.Duration {
 	all, classes, bytes := w.fetch(jobs)
 	var results []scheduler.Completion
 	if prog.detailed {
 		results = w.lane.Results(w.done, len(jobs))
-		for i := range jobs {
-			p := jobs[i].Packet
+		for i, p := range all {
 			results[i] = scheduler.Completion{Hash: p.Hash, Class: p.Class, InLen: int32(p.Len())}
 		}
 	}
-	now, samples, mixed := start, w.samples[:0], classes&(classes-1) != 0
-	for ; classes != 0; classes &= classes - 1 {
-		class := uint8(bits.TrailingZeros64(classes))
-		batch := all
-		if mixed {
-			batch, bytes = w.batch[:0], 0
-			for _, p := range all {
-				if p.Class == class {
-					batch, bytes = append(batch, p), bytes+p.Len()
-				}
-			}
-		}
-		w.run(prog, class, batch, jobs)
-		began := now
-		now = w.pipeline.now()
-		cost := float32(max(now-began, 1))
-		samples = append(samples, board.Sample{Class: class, Cost: cost, Packets: int32(len(batch)), Bytes: int32(bytes)})
-		var estimate float32
-		for i := range results {
-			if results[i].Class == class {
-				estimate += jobs[i].Estimate
-			}
-		}
-		for i := range results {
-			if r, p := &results[i], jobs[i].Packet; r.Class == class {
-				r.Cost, r.Out = cost*jobs[i].Estimate/estimate, p.Out
-				if p.Verdict == packet.Forward {
-					r.OutLen = int32(p.Len())
-				}
-			}
+	now := w.work(prog, all, classes, bytes, start)
+	if prog.detailed {
+		for _, s := range w.samples {
+			apportion(s, jobs, results)
 		}
 	}
 	if t := w.pipeline.tracer.Load(); t != nil {
@@ -144,9 +116,51 @@ func (w *worker) process(prog *program, jobs []board.Job, start time.Duration) t
 	}
 	// A stall says nothing of what packets cost, and would keep the worker idle.
 	if !w.lane.Stalled.Load() {
-		w.lane.Report(samples)
+		w.lane.Report(w.samples)
 	}
-	w.counters.packets.Add(uint64(len(jobs)))
+	return now
+}
+
+// apportion divides a class's measured cost between its jobs, by their estimates.
+func apportion(s board.Sample, jobs []board.Job, results []scheduler.Completion) {
+	var estimate float32
+	for i := range results {
+		if results[i].Class == s.Class {
+			estimate += jobs[i].Estimate
+		}
+	}
+	for i := range results {
+		if r, p := &results[i], jobs[i].Packet; r.Class == s.Class {
+			r.Cost, r.Out = s.Cost*jobs[i].Estimate/estimate, p.Out
+			if p.Verdict == packet.Forward {
+				r.OutLen = int32(p.Len())
+			}
+		}
+	}
+}
+
+// work runs the stages class by class, which gives each stage a whole batch and
+// each class a measurement in w.samples. It returns the time at its end.
+func (w *worker) work(prog *program, all []*packet.Packet, classes uint64, bytes int, start time.Duration) time.Duration {
+	now, mixed := start, classes&(classes-1) != 0
+	for w.samples = w.samples[:0]; classes != 0; classes &= classes - 1 {
+		class, batch := uint8(bits.TrailingZeros64(classes)), w.batch[:0]
+		if mixed {
+			bytes = 0
+			for _, p := range all {
+				if p.Class == class {
+					batch, bytes = append(batch, p), bytes+p.Len()
+				}
+			}
+		} else {
+			batch = append(batch, all...)
+		}
+		w.run(prog, class, batch, all)
+		began := now
+		now = w.pipeline.now()
+		w.samples = append(w.samples, board.Sample{Class: class, Cost: float32(max(now-began, 1)), Packets: int32(len(batch)), Bytes: int32(bytes)})
+	}
+	w.counters.packets.Add(uint64(len(all)))
 	w.counters.busy.Add(uint64(max(now-start, 0)))
 	return now
 }
@@ -171,15 +185,15 @@ func (w *worker) fetch(jobs []board.Job) (all []*packet.Packet, classes uint64, 
 
 // run contains a panic to the packets of one class in one slice. The chain's
 // state may be broken after it, so the worker gets a new one.
-func (w *worker) run(prog *program, class uint8, batch []*packet.Packet, jobs []board.Job) {
+func (w *worker) run(prog *program, class uint8, batch, all []*packet.Packet) {
 	defer func() {
 		cause := recover()
 		if cause == nil {
 			return
 		}
 		w.pipeline.notePanic(fmt.Sprint(cause))
-		for i := range jobs {
-			if p := jobs[i].Packet; p.Class == class {
+		for _, p := range all {
+			if p.Class == class {
 				p.Verdict = dropPanic
 			}
 		}

@@ -43,9 +43,10 @@ func ParseMode(name string) (Mode, error) {
 }
 
 const (
-	flowBuckets = 4096
-	buckets     = flowBuckets + 256 // one more for each group
-	unordered   = buckets
+	flowBuckets        = 4096
+	groups, subclasses = 256, 1 << 15
+	buckets            = flowBuckets + groups + subclasses
+	unordered          = buckets
 )
 
 // Ticket is a packet's place in the order.
@@ -100,6 +101,18 @@ func (s *Stamper) Stamp(t *Ticket, hash uint32, group uint8, worker int) {
 	default:
 		bucket = uint16(hash % flowBuckets)
 	}
+	*t = Ticket{seq: s.next[bucket], bucket: bucket}
+	s.next[bucket]++
+}
+
+// StampSubclass is like Stamp for a packet of a group, but each subclass, from 1 to
+// 32767, is a group of its own.
+func (s *Stamper) StampSubclass(t *Ticket, subclass uint16, worker int) {
+	if s.mode == Round || s.mode == Strict {
+		s.Stamp(t, 0, 0, worker)
+		return
+	}
+	bucket := flowBuckets + groups + subclass%subclasses
 	*t = Ticket{seq: s.next[bucket], bucket: bucket}
 	s.next[bucket]++
 }

@@ -59,6 +59,8 @@ func (read collector) Collect(ch chan<- prometheus.Metric) {
 		out.gauge("scheduler_"+g.Name, g.Help, g.Value, g.Labels...)
 	}
 	out.counter("created_fragments", "Packets added by cutting others before a tunnel.", s.Fragments)
+	out.counter("ecn_marked_packets", "Packets marked as congested in place of being dropped.", s.Marked)
+	out.gauge("roles_gathered", "Whether all roles run on the dispatcher's CPU.", truth(s.Gathered))
 	out.counter("stage_panics", "Panics in stages.", s.Panics)
 	out.gauge("queued_packets", "Packets waiting in the scheduler.", float64(s.Queued))
 	out.gauge("reorder_held_packets", "Packets waiting for an earlier one.", float64(s.Held))

@@ -28,7 +28,13 @@ type Snapshot struct {
 	// Fragments counts the packets that braid has added by cutting others.
 	Fragments uint64 `json:"fragments_created"`
 	Panics    uint64 `json:"stage_panics"`
-	Frames    Frames `json:"frames"`
+	// Marked counts the packets that got an ECN mark in place of being dropped.
+	Marked uint64 `json:"ecn_marked"`
+	// Gathered says that all roles run on the dispatcher's CPU for now, with one worker.
+	Gathered bool `json:"gathered"`
+	// Cipher names the code that does the tunnels' AES-GCM.
+	Cipher string `json:"cipher"`
+	Frames Frames `json:"frames"`
 	// Delay is the nanoseconds from receipt until a packet is back in order.
 	Delay Distribution `json:"delay_ns"`
 	// Batches is the packets that the dispatcher takes from a port at once.

@@ -47,6 +47,7 @@ func pipelineFlags(cmd *cobra.Command, defaults config.Config) *settings {
 		c.CPUs, err = units.ParseCPUs(v)
 		return err
 	})
+	s.toggle("always-spread", "keep each role on its CPU, even while one CPU would do as well", func(c *config.Config) *bool { return &c.AlwaysSpread })
 	s.text("emulate", "", "the `COST` in computation to burn on each packet: 5us, 6ns/byte or 2us+3ns/byte", func(c *config.Config, v string) (err error) {
 		c.Emulate, err = config.ParseEmulated(v)
 		return err

@@ -38,6 +38,8 @@ type Config struct {
 	// Workers is 0 if braid is to pick their number, and CPUs likewise empty.
 	Workers int
 	CPUs    []int
+	// AlwaysSpread keeps each role on its own CPU, however little work there is.
+	AlwaysSpread bool
 	// Emulate is the cost of a packet on a worker of speed 1, in the classes
 	// that have none of their own.
 	Emulate      units.Cost

@@ -42,6 +42,7 @@ func (c *Config) Read(root *y.Node) error {
 		"queue_limit":        y.Value(&c.QueueLimit, y.IntIn(64, 1<<16)),
 		"workers":            y.Value(&c.Workers, ParseWorkers),
 		"cpus":               c.readCPUs,
+		"always_spread":      y.Bool(&c.AlwaysSpread),
 		"emulate":            y.Value(&c.Emulate, ParseEmulated),
 		"worker_speeds":      y.At(&c.SpeedsAt, y.List(&c.WorkerSpeeds, ParseSpeed)),
 		"tunnels":            y.Each(c.readTunnel),

@@ -2,6 +2,7 @@
 package policy
 
 import (
+	"slices"
 	"time"
 
 	"braid/dataplane"
@@ -11,12 +12,13 @@ import (
 	"braid/internal/stage/emulate"
 	"braid/internal/stage/esp"
 	"braid/internal/stage/forward"
+	"braid/scheduler"
 	"braid/workers"
 )
 
 // Env is what a policy runs in.
 type Env struct {
-	Workers int
+	Placement dataplane.Placement
 	// Ports has the name of each port, for the rules that match on it.
 	Ports  []string
 	Router *forward.Router
@@ -33,6 +35,7 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	for _, port := range cfg.Ports {
 		p.Rates[port.Name] = port.Rate
 	}
+	p.Gather = gathers(cfg, env)
 	g, err := newGate(cfg, env)
 	if err != nil {
 		return p, err
@@ -55,9 +58,22 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	return p, err
 }
 
+// gathers reports whether the pipeline may run on one CPU while that is enough.
+func gathers(cfg *config.Config, env Env) bool {
+	// The papers' schedulers are chosen for how they spread packets.
+	if cfg.Scheduler != scheduler.Default || cfg.AlwaysSpread {
+		return false
+	}
+	// A stage from elsewhere might hang, and must not take with it a dispatcher
+	// that was given a CPU without a worker.
+	return slices.Contains(env.Placement.Workers, env.Placement.Dispatcher) || !slices.ContainsFunc(cfg.Classes, func(class config.Class) bool {
+		return slices.ContainsFunc(class.StageNames, func(name string) bool { return name != "inspect" })
+	})
+}
+
 // StageNames returns the stages that a class's packets pass, in order, on a router.
 func StageNames(cfg *config.Config, class *config.Class) []string {
-	return classOf(cfg, class, Env{Workers: max(len(cfg.WorkerSpeeds), 1)}, new(tunnel)).StageNames
+	return classOf(cfg, class, Env{}, new(tunnel)).StageNames
 }
 
 func classOf(cfg *config.Config, from *config.Class, env Env, t *tunnel) dataplane.Class {
@@ -71,7 +87,7 @@ func classOf(cfg *config.Config, from *config.Class, env Env, t *tunnel) datapla
 	if from.Decrypt != "" {
 		add("decrypt", t.decrypter)
 	}
-	if costs := cfg.Emulated(from, env.Workers); costs != nil {
+	if costs := cfg.Emulated(from, len(env.Placement.Workers)); costs != nil {
 		add("emulate", emulate.Stage(costs))
 	}
 	for i, stage := range from.Stages {

@@ -16,6 +16,7 @@ var eventdev = dpdkProgram{name: "DPDK's DSW", packages: "dpdk-dev and librte-ev
 // handOver measures passing packets to one worker on another core.
 func handOver(ctx context.Context, l load) ([]Result, error) {
 	first, second := l.cfg.CPUs[0], l.cfg.CPUs[1]
+	l.cfg.AlwaysSpread = true
 	subject := func(ctx context.Context) (float64, error) {
 		return l.measure(ctx, func(ctx context.Context, setup dataplane.Config) error {
 			setup.Placement = dataplane.Placement{Dispatcher: first, Transmitter: first, Workers: []int{second}}

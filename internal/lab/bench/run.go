@@ -60,6 +60,7 @@ func (l load) serial(ctx context.Context) (telemetry.Snapshot, error) {
 	if err != nil {
 		return telemetry.Snapshot{}, err
 	}
+	l.cfg.AlwaysSpread = true
 	first, last := l.cfg.CPUs[0], l.cfg.CPUs[len(l.cfg.CPUs)-1]
 	setup.Placement = dataplane.Placement{Dispatcher: first, Transmitter: first, Workers: []int{last, last}}
 	p, err := l.lab.Pipeline(setup, &l.cfg)

@@ -78,9 +78,9 @@ func (l *Lab) Connect(pattern traffic.Pattern, frames int) (_ dataplane.Config, 
 	}, func() { mem.Unmap(memory) }, nil
 }
 
-// Policy returns cfg's policy for n workers.
+// Policy returns cfg's policy for n workers, of which one shares the dispatcher's CPU.
 func (l *Lab) Policy(cfg *config.Config, n int) (dataplane.Policy, error) {
-	return policy.Build(cfg, policy.Env{Workers: n, Ports: []string{"in", "out"}, Router: l.Router, Keyring: l.Keyring})
+	return policy.Build(cfg, policy.Env{Placement: dataplane.Placement{Workers: make([]int, n)}, Ports: []string{"in", "out"}, Router: l.Router, Keyring: l.Keyring})
 }
 
 // Pipeline builds the pipeline that runs cfg.

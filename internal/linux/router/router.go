@@ -242,7 +242,7 @@ func (r *router) policyOf(cfg *config.Config) (dataplane.Policy, error) {
 	for _, w := range cfg.Warnings {
 		r.log.Warn(w.String())
 	}
-	return policy.Build(cfg, policy.Env{Workers: len(r.placement.Workers), Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
+	return policy.Build(cfg, policy.Env{Placement: r.placement, Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
 }
 
 func (r *router) punt(p *packet.Packet) bool {

@@ -120,7 +120,7 @@ func build(cfg *config.Config, placement dataplane.Placement, p *port, keyring *
 		return nil, err
 	}
 	// The capture stands for what arrives on the first port.
-	env := policy.Env{Workers: len(placement.Workers), Ports: append(cfg.PortNames(), "")[:1], Router: router, Bridge: len(cfg.Routes) == 0, Keyring: keyring}
+	env := policy.Env{Placement: placement, Ports: append(cfg.PortNames(), "")[:1], Router: router, Bridge: len(cfg.Routes) == 0, Keyring: keyring}
 	pol, err := policy.Build(cfg, env)
 	if err != nil {
 		return nil, err

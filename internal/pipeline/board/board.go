@@ -69,6 +69,7 @@ type Board struct {
 	depth         uint32
 	base, horizon float64
 	shared        bool
+	confined      bool
 	window        int
 	out           int // dispatched, and not yet released by the transmitter
 	queued        int
@@ -143,7 +144,7 @@ func (b *Board) Poll(now time.Duration, w int) {
 	l := b.lanes[w]
 	if done := l.Done.Load(); done != l.settled {
 		for _, s := range l.samples.Pop(b.samples) {
-			b.costs.learn(w, s)
+			b.Learn(w, s)
 			if b.shared {
 				b.horizon = max(b.base, 2*b.costs.of(s.Class, int(s.Bytes/s.Packets), w), b.horizon*0.99)
 			}
@@ -159,8 +160,15 @@ func (b *Board) Poll(now time.Duration, w int) {
 		}
 		l.limit = oldest + l.mask + 1
 	}
-	l.up = !l.Stalled.Load() && (time.Duration(l.BenchedUntil.Load()) <= now || !b.otherUp(w))
+	l.up = (w == 0 || !b.confined) && !l.Stalled.Load() && (time.Duration(l.BenchedUntil.Load()) <= now || !b.otherUp(w))
 }
+
+// Learn takes in what a batch has cost on worker w.
+func (b *Board) Learn(w int, s Sample) { b.costs.learn(w, s) }
+
+// Confine takes all workers but the first out of service, or puts them back. It
+// takes effect at the next Poll. They still finish the jobs that they have.
+func (b *Board) Confine(confined bool) { b.confined = confined }
 
 func (b *Board) otherUp(w int) bool {
 	for i, l := range b.lanes {
@@ -271,7 +279,11 @@ func (b *Board) SendAt(p *packet.Packet, w int, start time.Duration) (float64, b
 	estimate := float32(b.costs.of(p.Class, p.Len(), w))
 	job, group := &l.jobs[l.head&l.mask], b.groups[p.Class]
 	job.Packet, job.Start, job.Estimate, job.charged = p, start, estimate, 0
-	b.stamper.Stamp(&job.Ticket, p.Hash, group, w)
+	if group != 0 && p.Subclass != 0 {
+		b.stamper.StampSubclass(&job.Ticket, p.Subclass, w)
+	} else {
+		b.stamper.Stamp(&job.Ticket, p.Hash, group, w)
+	}
 	if group != 0 {
 		b.Grouped = append(b.Grouped, p)
 	}
