@@ -58,7 +58,9 @@ struct {
 // The SPIs, in network order, of the ESP packets to the host that are braid's.
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 256);
+	// During a reload it has those of two configs.
+	__uint(max_entries, 16384);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, __u32);
 	__type(value, __u8);
 } tunnels SEC(".maps");

@@ -5,12 +5,12 @@ package bpf
 //go:generate ./generate.sh
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -26,7 +26,7 @@ var outcomeNames = []string{"host", "foreign", "oversize", "no_socket", "guarded
 type Host struct {
 	spec            *ebpf.CollectionSpec
 	locals, tunnels *ebpf.Map
-	spis            []uint32
+	spis            map[uint32]bool
 }
 
 // NewHost creates the shared maps.
@@ -65,15 +65,19 @@ func (h *Host) SetLocal(addr netip.Addr, local bool) error {
 
 // SetTunnels says which ESP packets to the host are steered, by their SPI.
 func (h *Host) SetTunnels(spis []uint32) (err error) {
+	wanted := make(map[uint32]bool, len(spis))
 	for _, spi := range spis {
-		err = errors.Join(err, h.tunnels.Put(binary.BigEndian.AppendUint32(nil, spi), uint8(1)))
-	}
-	for _, spi := range h.spis {
-		if !slices.Contains(spis, spi) {
-			err = errors.Join(err, h.tunnels.Delete(binary.BigEndian.AppendUint32(nil, spi)))
+		if wanted[spi] = true; !h.spis[spi] {
+			failed := h.tunnels.Put(binary.BigEndian.AppendUint32(nil, spi), uint8(1))
+			wanted[spi], err = failed == nil, cmp.Or(err, failed)
 		}
 	}
-	h.spis = spis
+	for spi, steered := range h.spis {
+		if steered && !wanted[spi] {
+			err = cmp.Or(err, h.tunnels.Delete(binary.BigEndian.AppendUint32(nil, spi)))
+		}
+	}
+	h.spis = wanted
 	return err
 }
 

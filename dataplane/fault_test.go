@@ -26,6 +26,7 @@ func TestReloadKeepsOrder(t *testing.T) {
 			p := r.policy
 			p.Scheduler = rapid.SampledFrom(scheduler.Names()).Draw(t, "scheduler")
 			p.Order = rapid.SampledFrom([]reorder.Mode{reorder.Flow, reorder.Strict, reorder.Round}).Draw(t, "order")
+			p.Gather = rapid.Bool().Draw(t, "gather")
 			p.Rates = rapid.SampledFrom([]map[string]float64{nil, {"out": 2e8}}).Draw(t, "rates")
 			return p
 		}

@@ -44,6 +44,7 @@ func TestOrderHoldsAndEveryFrameComesHome(t *testing.T) {
 		r.policy.Scheduler = rapid.SampledFrom(scheduler.Names()).Draw(t, "scheduler")
 		r.policy.Order = rapid.SampledFrom([]reorder.Mode{reorder.Flow, reorder.Strict, reorder.Round}).Draw(t, "order")
 		r.policy.QueueLimit = rapid.SampledFrom([]int{64, 8192}).Draw(t, "queue limit")
+		r.policy.Gather = rapid.Bool().Draw(t, "gather")
 		r.config.Key = packet.NewKey(rapid.Uint64().Draw(t, "key"))
 		r.start(t)
 		if result, _ := r.finish(t); result.Reordered != 0 || result.Received == 0 {

@@ -68,6 +68,7 @@ func TestPuntedParkedAndSentPacketsStayInOrder(t *testing.T) {
 		r := newRig(memlab.Pattern(4, 1000), 400, 2, 2, judging(func(seq uint32) packet.Verdict { return verdicts[int(seq/run)%len(verdicts)] }))
 		r.policy.Scheduler = rapid.SampledFrom([]string{"auto", "drr-split"}).Draw(t, "scheduler")
 		r.policy.Rates = rapid.SampledFrom([]map[string]float64{nil, {"out": 4e7}}).Draw(t, "rates")
+		r.policy.Gather = rapid.Bool().Draw(t, "gather")
 		tries := 0
 		r.config.Parked, r.config.QueuedPunts = parkedByTest, []packet.Verdict{queuedByTest}
 		r.config.Retry = func(p *packet.Packet) packet.Verdict {

@@ -64,13 +64,13 @@ The peers suite needs DPDK's test programs, and takes about a minute.`,
 func pps(rate float64) string { return units.SI(rate, "pps") }
 
 func printMemory(cmd *cobra.Command, results []bench.Result) error {
-	ratios, roles := report.Table{{"name", "rate", "baseline", "ratio", "target", "what"}}, report.Table{{"ns a packet", "dispatcher", "transmitter"}}
+	ratios, roles := report.Table{{"name", "rate", "baseline", "ratio", "target", "what"}}, report.Table{{"ns a packet", "dispatcher", "under backlog", "transmitter"}}
 	for _, r := range results {
 		switch role, name, _ := strings.Cut(r.Name, "/"); role {
 		case "dispatcher":
 			roles = append(roles, []string{name, fmt.Sprintf("%.0f", r.Nanoseconds)})
 			continue
-		case "transmitter":
+		case "dispatcher-backlog", "transmitter":
 			roles[len(roles)-1] = append(roles[len(roles)-1], fmt.Sprintf("%.0f", r.Nanoseconds))
 			continue
 		}

@@ -11,6 +11,7 @@ import (
 
 	"braid/internal/base/units"
 	"braid/internal/config"
+	"braid/internal/config/policy"
 )
 
 func checkCommand() *cobra.Command {
@@ -29,6 +30,9 @@ are tried, and its tunnels. Warnings go to standard error, and leave the exit st
 		}
 		if err := cfg.Finish(); err != nil {
 			return err
+		}
+		if err := policy.Check(&cfg); err != nil {
+			return fmt.Errorf("%s: %w", args[0], err)
 		}
 		s := summarise(&cfg)
 		defer warn(cmd, s.Warnings...) // last, where a long listing does not bury them

@@ -145,8 +145,8 @@ func planLPCommand() *cobra.Command {
 			rates = append(rates, row)
 		}
 		switch elastic := lists["weights"] != nil; {
-		case *matrix == "" || len(rates) > config.MaxClasses:
-			return fmt.Errorf("--rates: give a row for each of up to %d classes, like --rates '0.8,0.6;0.5,0.9'", config.MaxClasses)
+		case *matrix == "" || len(rates) > config.MaxSlots:
+			return fmt.Errorf("--rates: give a row for each of up to %d classes, like --rates '0.8,0.6;0.5,0.9'", config.MaxSlots)
 		case elastic == (lists["floors"] != nil) || elastic == (lists["targets"] != nil):
 			return errors.New("give either --weights, or both --floors and --targets")
 		}

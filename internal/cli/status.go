@@ -32,7 +32,7 @@ func statusCommand() *cobra.Command {
 func printStatus(w io.Writer, s telemetry.Snapshot) {
 	either := func(b bool, yes, no string) string { return map[bool]string{true: yes, false: no}[b] }
 	fmt.Fprintf(w, "braid %s, up %v: scheduler %s, order %s, fails %s\n", s.Version, time.Duration(s.Uptime)*time.Second, s.Scheduler, s.Order, either(s.FailClosed, "closed", "open"))
-	fmt.Fprintf(w, "%d IPv4 and %d IPv6 routes, %d neighbours\n", s.Tables.Routes4, s.Tables.Routes6, s.Tables.Neighbours)
+	fmt.Fprintf(w, "%d IPv4 and %d IPv6 routes, %d neighbours; AES-GCM by %s\n", s.Tables.Routes4, s.Tables.Routes6, s.Tables.Neighbours, s.Cipher)
 
 	fmt.Fprintln(w, "\nport\tstate\txdp\tmode\tqueues\trate\treceived\tsent")
 	lost := map[string]uint64{}
@@ -50,12 +50,17 @@ func printStatus(w io.Writer, s telemetry.Snapshot) {
 		fmt.Fprintf(w, "worker %d\t%d\t%s\t%s\t%d\n", i, worker.CPU, either(worker.Up, "up", "stalled"), units.Time(worker.Busy*1e9), worker.Packets)
 	}
 	fmt.Fprintf(w, "transmitter\t%d\tup\t%s\t-\n", s.TransmitterCPU, units.Time(s.TransmitterBusy*1e9))
+	if s.Gathered {
+		fmt.Fprintln(w, "One CPU is enough for now, so the dispatcher's thread also runs worker 0 and the transmitter.")
+	}
 
 	fmt.Fprintln(w, "\nclass\tweight\tsent\tbytes\tdropped")
 	for _, c := range s.Classes {
 		fmt.Fprintf(w, "%s\t%.3g\t%d\t%s\t%d\n", c.Name, c.Weight, c.TxPackets, units.SI(float64(c.TxBytes), "B"), c.Dropped)
 	}
-	fmt.Fprintln(w)
+	if fmt.Fprintln(w); s.Marked > 0 {
+		fmt.Fprintf(w, "marked as congested\t%d\n", s.Marked)
+	}
 	if printCounts(w, "dropped: ", s.Dropped)+printCounts(w, "lost in the kernel: ", lost)+printCounts(w, "punted: ", s.Punted) == 0 {
 		fmt.Fprintln(w, "No packet was dropped or punted.")
 	}

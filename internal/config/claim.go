@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"math"
-	"slices"
 	"strings"
 
 	"braid/internal/base/plan"
@@ -36,17 +35,16 @@ func (c *Claim) Fields() yamlfile.Fields {
 
 // Settle checks the claims against each other, and gives each a weight.
 func Settle(claims []*Claim) error {
-	if len(claims) > MaxClasses {
-		return claims[MaxClasses-1].At.Errorf("more than %d classes, the default one included; merge some", MaxClasses)
-	}
 	reserved, smallest, plain := 0.0, math.Inf(1), 0.0
+	names := make(map[string]bool, len(claims))
 	for i, c := range claims {
+		names[c.Name] = true
 		byRate := c.Floor+c.Target > 0
 		reserved += c.reservation
 		switch {
 		case c.Name == "":
 			return c.At.Errorf("this class has no name; add \"name:\"")
-		case slices.ContainsFunc(claims[:i], func(o *Claim) bool { return o.Name == c.Name }):
+		case len(names) <= i:
 			return c.At.Errorf("there are two classes named %q; rename one", c.Name)
 		case c.Weight > 0 && (byRate || c.reservation > 0) || byRate && c.reservation > 0:
 			return c.At.Errorf("class %q has more than one of weight, reservation, and floor with target; keep one", c.Name)

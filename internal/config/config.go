@@ -18,9 +18,11 @@ const (
 	DefaultListen = "127.0.0.1:9477"
 	// DefaultQueueLimit is how many packets may wait in the scheduler.
 	DefaultQueueLimit = 2048
-	// MaxPorts, MaxWorkers and MaxClasses are the pipeline's limits.
-	MaxPorts, MaxWorkers, MaxClasses = 64, 256, 64
-	maxStages                        = 32
+	// MaxPorts, MaxWorkers and MaxSlots are the pipeline's limits. A slot is a class of the scheduler.
+	MaxPorts, MaxWorkers, MaxSlots = 64, 256, 64
+	// With the classes that braid adds, a config has fewer than the 32,768 that Packet.Subclass can number.
+	maxClasses, maxTunnels = 16_000, 8192
+	maxStages              = 32
 )
 
 // Config is a whole configuration.
@@ -47,7 +49,8 @@ type Config struct {
 	// SpeedsAt is where the speeds were given.
 	SpeedsAt yamlfile.Position
 
-	Tunnels []Tunnel
+	Tunnels     []Tunnel
+	tunnelIndex map[string]int // by name, after Finish
 	// StateDir is where the tunnels' sequence numbers are kept.
 	StateDir string
 	// Routes are for a replay. RoutesAt is where they were given.
@@ -56,6 +59,7 @@ type Config struct {
 
 	// Classes ends, after Finish, with one that matches every packet.
 	Classes []Class
+	staged  int // the classes that have stages
 
 	// Warnings are about values that may not say what their author meant.
 	Warnings []yamlfile.Warning
@@ -137,7 +141,7 @@ func (c *Config) Emulated(class *Class, n int) []units.Cost {
 // what is left has none, and neither has one that decrypts.
 func (c *Config) MatchesOf(class *Class) []classify.Match {
 	if len(class.Matches) == 0 && class.Encrypt != "" {
-		return []classify.Match{c.tunnelNamed(class.Encrypt).Selector()}
+		return []classify.Match{c.Tunnels[c.TunnelIndex(class.Encrypt)].Selector()}
 	}
 	return class.Matches
 }

@@ -72,7 +72,7 @@ func TestSpellingsReadTheSame(t *testing.T) {
 		"units":              strings.NewReplacer("100 Mbps", "0.1gbit", "10Mbit", "1.25 MB/s", "20Mbit", "20000 kbit/s", "5µs", "5 us").Replace(sample),
 	} {
 		got, err := parse(text)
-		if diff := cmp.Diff(want, got, cmp.AllowUnexported(Class{}, Claim{}), cmpopts.EquateComparable(want.Classes[1].Matches[0].Dst[0])); err != nil || diff != "" {
+		if diff := cmp.Diff(want, got, cmp.AllowUnexported(Config{}, Class{}, Claim{}), cmpopts.EquateComparable(want.Classes[1].Matches[0].Dst[0])); err != nil || diff != "" {
 			t.Errorf("%s: %v\n%s", name, err, diff)
 		}
 	}

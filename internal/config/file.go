@@ -143,8 +143,8 @@ func ParsePositiveRate(text string) (float64, error) {
 }
 
 func (c *Config) readClass(n *y.Node) error {
-	if len(c.Classes) == MaxClasses {
-		return fmt.Errorf("more than %d classes, the default one included; merge some", MaxClasses)
+	if len(c.Classes) == maxClasses {
+		return fmt.Errorf("a config can have up to %d classes; give one class a list of matches in place of several", maxClasses)
 	}
 	class := Class{Claim: Claim{At: n.Position}}
 	fields := class.Fields()
@@ -156,6 +156,10 @@ func (c *Config) readClass(n *y.Node) error {
 		"rates":   y.At(&class.ratesAt, y.List(&class.Rates, ParsePositiveRate)),
 	})
 	err := fields.Read(n)
+	// Building a stage can take long, so too many classes with stages are refused early.
+	if c.staged += min(len(class.Stages), 1); c.staged > MaxSlots && err == nil {
+		err = fmt.Errorf("more than %d classes have stages; merge some", MaxSlots)
+	}
 	c.Classes = append(c.Classes, class)
 	return err
 }

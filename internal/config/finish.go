@@ -15,6 +15,9 @@ import (
 // Finish checks the settings against each other, and derives those left open.
 // Call it once, after the file and the flags.
 func (c *Config) Finish() error {
+	if err := c.finishTunnels(); err != nil {
+		return err
+	}
 	if err := c.finishClasses(); err != nil {
 		return err
 	}
@@ -28,7 +31,11 @@ func (c *Config) Finish() error {
 	if err := Settle(claims); err != nil {
 		return err
 	}
-	return c.checkFloors(claims)
+	slots, err := c.Slots()
+	if err != nil {
+		return err
+	}
+	return c.checkFloors(slots)
 }
 
 func (c *Config) finishClasses() error {
@@ -57,12 +64,17 @@ func (c *Config) finishClasses() error {
 		}
 		return class
 	}
+	encrypted, decrypted := map[string]bool{}, map[string]bool{}
+	for _, class := range classes {
+		encrypted[class.Encrypt], decrypted[class.Decrypt] = encrypted[class.Encrypt] || len(class.Matches) == 0, true
+	}
+	classes = slices.Grow(classes, 2*len(c.Tunnels)+1)
 	for _, t := range c.Tunnels {
 		out, in := implied(t.Name+"-out", t.At), implied(t.Name+"-in", t.At)
-		if out.Encrypt = t.Name; t.Out != nil && !slices.ContainsFunc(classes, func(o Class) bool { return o.Encrypt == t.Name && len(o.Matches) == 0 }) {
+		if out.Encrypt = t.Name; t.Out != nil && !encrypted[t.Name] {
 			classes = append(classes, out)
 		}
-		if in.Decrypt = t.Name; t.In != nil && !slices.ContainsFunc(classes, func(o Class) bool { return o.Decrypt == t.Name }) {
+		if in.Decrypt = t.Name; t.In != nil && !decrypted[t.Name] {
 			classes = append(classes, in)
 		}
 	}
@@ -145,7 +157,7 @@ func (c *Config) countWorkers() error {
 
 // checkFloors goes by the stated rates, or else by the best that the emulated
 // costs allow: full-sized packets, on every CPU that might be a worker.
-func (c *Config) checkFloors(claims []*Claim) error {
+func (c *Config) checkFloors(slots [][]int) error {
 	const fullSize, boundless = 1514, 1e15
 	workers := cmp.Or(c.Workers, len(c.CPUs), min(runtime.NumCPU(), MaxWorkers))
 	var rates [][]float64
@@ -153,8 +165,10 @@ func (c *Config) checkFloors(claims []*Claim) error {
 	for _, p := range c.Ports {
 		links += cmp.Or(p.Rate, boundless)
 	}
-	for i := range c.Classes {
-		class := &c.Classes[i]
+	var claims []*Claim
+	for _, slot := range slots {
+		class := &c.Classes[slot[0]]
+		claims = append(claims, &class.Claim)
 		if floors += class.Floor; len(c.Ports) > 0 && floors > links {
 			return class.At.Errorf("the floors are infeasible: they add up to %s, and the ports' rates to %s; lower the floors",
 				units.SI(8*floors, "bit/s"), units.SI(8*links, "bit/s"))

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"braid/internal/base/suggest"
 	y "braid/internal/config/yamlfile"
@@ -26,15 +28,8 @@ func (t *Tunnel) Selector() classify.Match {
 	return classify.Match{Src: t.LocalNets, Dst: t.RemoteNets}
 }
 
-// tunnelNamed returns nil if there is no such tunnel.
-func (c *Config) tunnelNamed(name string) *Tunnel {
-	for i := range c.Tunnels {
-		if c.Tunnels[i].Name == name {
-			return &c.Tunnels[i]
-		}
-	}
-	return nil
-}
+// TunnelIndex returns the place of a tunnel that a finished config has.
+func (c *Config) TunnelIndex(name string) int { return c.tunnelIndex[name] }
 
 func defaultStateDir() string {
 	home, err := os.UserHomeDir()
@@ -76,8 +71,8 @@ func readSA(to **esp.SA) y.Reader {
 }
 
 func (c *Config) readTunnel(n *y.Node) error {
-	if len(c.Tunnels) == MaxClasses {
-		return fmt.Errorf("each tunnel needs a class, and there can be %d; use fewer", MaxClasses)
+	if len(c.Tunnels) == maxTunnels {
+		return fmt.Errorf("a config can have up to %d tunnels; spread them over several routers", maxTunnels)
 	}
 	t := Tunnel{At: n.Position, Tunnel: esp.Tunnel{Window: 4096}}
 	if err := (y.Fields{
@@ -101,24 +96,40 @@ func (c *Config) readTunnel(n *y.Node) error {
 		return n.Errorf("tunnel %s: local and remote are both %s; give this router's address as local, and the peer's as remote", t.Name, t.Local)
 	case t.Local.Is4() != t.Remote.Is4():
 		return n.Errorf("tunnel %s: local and remote are of different IP versions", t.Name)
-	case sameKey(t.Out, t.In):
-		return n.Errorf("tunnel %s has one key for both directions, which would repeat nonces; make another", t.Name)
-	}
-	for _, o := range c.Tunnels {
-		switch {
-		case o.Name == t.Name:
-			return n.Errorf("there are two tunnels named %q; rename one", t.Name)
-		case sameKey(o.Out, t.Out) || sameKey(o.In, t.In) || sameKey(o.In, t.Out) || sameKey(o.Out, t.In):
-			return n.Errorf("tunnels %s and %s share a key, which would repeat nonces; make another", o.Name, t.Name)
-		case o.In != nil && t.In != nil && o.In.SPI == t.In.SPI:
-			return n.Errorf("tunnels %s and %s have the same inbound spi; change one", o.Name, t.Name)
-		}
 	}
 	c.Tunnels = append(c.Tunnels, t)
 	return nil
 }
 
-func sameKey(a, b *esp.SA) bool { return a != nil && b != nil && a.Key.Same(b.Key) }
+// finishTunnels checks the tunnels against each other.
+func (c *Config) finishTunnels() error {
+	c.tunnelIndex = make(map[string]int, len(c.Tunnels))
+	byKey, bySPI := map[string]string{}, map[uint32]string{}
+	for i, t := range c.Tunnels {
+		if c.tunnelIndex[t.Name] = i; len(c.tunnelIndex) <= i {
+			return t.At.Errorf("there are two tunnels named %q; rename one", t.Name)
+		}
+		for _, sa := range []*esp.SA{t.Out, t.In} {
+			switch {
+			case sa == nil:
+			case byKey[sa.Key.ID()] == t.Name:
+				return t.At.Errorf("tunnel %s has one key for both directions, which would repeat nonces; make another", t.Name)
+			case byKey[sa.Key.ID()] != "":
+				return t.At.Errorf("tunnels %s and %s share a key, which would repeat nonces; make another", byKey[sa.Key.ID()], t.Name)
+			default:
+				byKey[sa.Key.ID()] = t.Name
+			}
+		}
+		if t.In == nil {
+			continue
+		}
+		if other := bySPI[t.In.SPI]; other != "" {
+			return t.At.Errorf("tunnels %s and %s have the same inbound spi; change one", other, t.Name)
+		}
+		bySPI[t.In.SPI] = t.Name
+	}
+	return nil
+}
 
 func (c *Config) checkTunnelOf(class *Class) error {
 	name := class.Encrypt + class.Decrypt
@@ -130,15 +141,12 @@ func (c *Config) checkTunnelOf(class *Class) error {
 	case class.Decrypt != "" && len(class.Matches) > 0:
 		return class.stagesAt.Errorf("class %q gets the ESP packets of tunnel %s; remove its match", class.Name, name)
 	}
-	var names []string
-	for _, t := range c.Tunnels {
-		if names = append(names, t.Name); t.Name != name {
-			continue
-		}
-		if class.Encrypt != "" && t.Out == nil || class.Decrypt != "" && t.In == nil {
-			return class.stagesAt.Errorf("tunnel %s has no key for that direction; add its out or in", name)
-		}
-		return nil
+	i, known := c.tunnelIndex[name]
+	switch {
+	case !known:
+		return class.stagesAt.Wrap(suggest.Unknown("tunnel", name, slices.Sorted(maps.Keys(c.tunnelIndex))))
+	case class.Encrypt != "" && c.Tunnels[i].Out == nil || class.Decrypt != "" && c.Tunnels[i].In == nil:
+		return class.stagesAt.Errorf("tunnel %s has no key for that direction; add its out or in", name)
 	}
-	return class.stagesAt.Wrap(suggest.Unknown("tunnel", name, names))
+	return nil
 }

@@ -27,5 +27,9 @@ func Unknown(kind, name string, known []string) error {
 	case len(known) == 0:
 		return fmt.Errorf("unknown %s %q; none is defined", kind, name)
 	}
+	const listed = 100
+	if len(known) > listed {
+		known = append(known[:listed:listed], fmt.Sprintf("or %d more", len(known)-listed))
+	}
 	return fmt.Errorf("unknown %s %q; use one of %s", kind, name, strings.Join(known, ", "))
 }

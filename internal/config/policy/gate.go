@@ -19,131 +19,151 @@ var (
 )
 
 // gate decides on the dispatcher what class a packet is of, and whether it may
-// pass. It comes before anything that could punt.
+// pass. It comes before anything that could punt. It looks rules and tunnels up, so
+// its cost does not grow with their number.
 type gate struct {
-	rules    *classify.Classifier
-	last     uint8 // the class of what no rule matches
-	drops    []bool
-	protects []bool
-	tunnels  []*tunnel
-	tunnelOf []*tunnel // by class
+	// rules gives the index of a class of the config, or last.
+	rules   *classify.Classifier
+	last    uint16
+	targets []target // by the config's class
+	// The config's class of each slot that has only one, and of each subclass.
+	ofSlot, ofSubclass []uint16
+	tunnels            tunnels
 	// closed says that the policy protects something, and bridge that malformed
-	// packets otherwise pass.
-	closed, bridge bool
+	// packets otherwise pass. matches says that there are rules.
+	closed, bridge, matches bool
 
-	input workers.Processor
-	one   [1]*packet.Packet
-	cut   []*packet.Packet
+	encrypters []*esp.Encrypter // by slot
+	input      workers.Processor
+	one        [1]*packet.Packet
+	cut        []*packet.Packet
+
+	ruled, claimed [atOnce]uint16
 }
 
-type tunnel struct {
-	*esp.Tunnel
-	encrypter         *esp.Encrypter
-	decrypter         *esp.Decrypter
-	outClass, inClass uint8
+// target is what the gate must know of a class of the config.
+type target struct {
+	subclass uint16
+	tunnel   uint16
+	slot     uint8
+	// narrows says that the class encrypts by a match of its own, which may take
+	// packets that are not its tunnel's.
+	drops, protects, encrypts, narrows bool
 }
 
-// mostCut bounds a batch with its fragments.
-const mostCut = 1024
+const (
+	// atOnce is how many packets are looked up together.
+	atOnce = 64
+	// mostCut bounds a batch with its fragments.
+	mostCut = 1024
+)
 
-func newGate(cfg *config.Config, env Env) (_ *gate, err error) {
-	g := &gate{
-		last: uint8(len(cfg.Classes) - 1), tunnelOf: make([]*tunnel, len(cfg.Classes)), closed: cfg.FailsClosed(), bridge: env.Bridge,
-		input: env.Router.Input().NewProcessor(0), cut: make([]*packet.Packet, 0, mostCut),
-	}
-	for i := range cfg.Tunnels {
-		t := &tunnel{Tunnel: &cfg.Tunnels[i].Tunnel}
-		if t.Out != nil {
-			t.encrypter, err = env.Keyring.Encrypter(t.Tunnel, env.Router, !env.Bridge)
-		}
-		if t.In != nil && err == nil {
-			t.decrypter, err = env.Keyring.Decrypter(t.Tunnel, g.filterInner)
-		}
-		if err != nil {
-			return nil, err
-		}
-		g.tunnels = append(g.tunnels, t)
-	}
-	for c, class := range cfg.Classes {
-		g.drops, g.protects = append(g.drops, class.Drop), append(g.protects, class.Protects())
-		i := slices.IndexFunc(g.tunnels, func(t *tunnel) bool { return t.Name == class.Encrypt+class.Decrypt })
-		if i < 0 {
-			continue
-		}
-		if g.tunnelOf[c] = g.tunnels[i]; class.Decrypt != "" {
-			g.tunnels[i].inClass = uint8(c)
-		} else if len(class.Matches) == 0 {
-			g.tunnels[i].outClass = uint8(c)
+func newGate(cfg *config.Config, slots [][]int, ports []string) (_ *gate, err error) {
+	g := &gate{last: uint16(len(cfg.Classes) - 1), targets: make([]target, len(cfg.Classes)), ofSubclass: []uint16{0}, closed: cfg.FailsClosed()}
+	for slot, members := range slots {
+		g.ofSlot = append(g.ofSlot, uint16(members[0]))
+		for _, c := range members {
+			class, t := &cfg.Classes[c], &g.targets[c]
+			*t = target{slot: uint8(slot), drops: class.Drop, protects: class.Protects(), encrypts: class.Encrypt != ""}
+			if t.narrows = t.encrypts && len(class.Matches) > 0; t.encrypts || class.Decrypt != "" {
+				t.tunnel = uint16(cfg.TunnelIndex(class.Encrypt + class.Decrypt))
+			}
+			if len(members) > 1 {
+				t.subclass, g.ofSubclass = uint16(len(g.ofSubclass)), append(g.ofSubclass, uint16(c))
+			}
 		}
 	}
-	return g, nil
+	var rules []classify.Rule
+	for c := range cfg.Classes {
+		// The classes that braid adds for tunnels come last, and are found by the tunnels' own look-up.
+		if class := &cfg.Classes[c]; !class.Implied {
+			for _, m := range cfg.MatchesOf(class) {
+				rules = append(rules, classify.Rule{Match: m, Class: uint16(c), Protective: g.targets[c].protects})
+			}
+		}
+	}
+	if g.rules, err = classify.New(rules, g.last, ports); err == nil {
+		g.tunnels, err = newTunnels(cfg, ports)
+	}
+	g.matches = len(rules) > 0
+	return g, err
 }
 
 func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Packet {
-	for _, p := range batch {
-		verdict := g.judge(p)
-		// What cannot be read may be what the policy is about.
-		passes := g.bridge && !g.protects[p.Class] && (!g.closed || p.Version() != 0 || p.Verdict == packet.DropNotIP)
-		if p.Verdict == packet.Forward || passes {
-			p.Verdict = verdict
+	mayCut := false
+	for part := range slices.Chunk(batch, atOnce) {
+		if g.rules.Classify(part, g.ruled[:len(part)]); len(g.tunnels.all) > 0 {
+			g.tunnels.sendersFirst.Classify(part, g.claimed[:len(part)])
+		}
+		for i, p := range part {
+			t, verdict := &g.targets[g.ruled[i]], packet.Forward
+			if len(g.tunnels.all) > 0 {
+				t, verdict = g.judge(p, g.ruled[i], claim(g.claimed[i]))
+				mayCut = mayCut || t.encrypts && esp.MayCut(p)
+			} else if t.drops {
+				verdict = dropFilter
+			}
+			if p.Class, p.Subclass = t.slot, t.subclass; p.IsSourceRouted() && g.closed {
+				verdict = dropSourceRoute
+			}
+			// What cannot be read may be what the policy is about.
+			if p.Verdict == packet.Forward || g.bridge && !t.protects && (!g.closed || p.Version() != 0 || p.Verdict == packet.DropNotIP) {
+				p.Verdict = verdict
+			}
 		}
 	}
-	if len(g.tunnels) == 0 {
-		return batch
+	if mayCut {
+		return g.fragment(batch, pool)
 	}
-	return g.fragment(batch, pool)
+	return batch
 }
 
-// judge sets the class, and returns the verdict of the policy.
-func (g *gate) judge(p *packet.Packet) packet.Verdict {
-	p.Class = uint8(g.rules.Class(p))
-	if !g.closed {
-		return packet.Forward
+// judge returns a packet's class and the policy's verdict, from what the rules and
+// the tunnels' networks say of it.
+func (g *gate) judge(p *packet.Packet, ruled uint16, c claim) (*target, packet.Verdict) {
+	ts, t := &g.tunnels, &g.targets[ruled]
+	if owner := ts.owner(p); owner != nil {
+		return &g.targets[owner.inClass], packet.Forward
 	}
-	if p.IsSourceRouted() {
-		return dropSourceRoute
+	switch {
+	case t.drops && ruled != g.last:
+		return t, dropFilter
+	case t.encrypts && (!t.narrows || ts.all[t.tunnel].Sends(p)):
+		return t, packet.Forward
+	case c != 0 && ruled != g.last:
+		// An earlier class cannot take a tunnel's traffic around it.
+		c = claim(ts.inOrder.Class(p))
 	}
-	for _, t := range g.tunnels {
-		if t.Owns(p) {
-			p.Class = t.inClass
-			return packet.Forward
-		}
+	switch {
+	case c != 0 && !c.receives() && ts.all[c.tunnel()].Out != nil:
+		return &g.targets[ts.all[c.tunnel()].outClass], packet.Forward
+	case t.drops:
+		return t, dropFilter
+	case c.receives():
+		return t, dropCleartext
+	case c != 0 || t.encrypts:
+		return t, esp.DropPolicy
 	}
-	if g.drops[p.Class] {
-		return dropFilter
+	return t, packet.Forward
+}
+
+func (g *gate) targetOf(p *packet.Packet) *target {
+	if p.Subclass != 0 {
+		return &g.targets[g.ofSubclass[p.Subclass]]
 	}
-	if t := g.tunnelOf[p.Class]; t != nil && t.Sends(p) {
-		return packet.Forward
-	}
-	// An earlier class cannot take a tunnel's traffic around it.
-	for _, t := range g.tunnels {
-		switch {
-		case t.Sends(p) && t.Out != nil:
-			p.Class = t.outClass
-			return packet.Forward
-		case t.Sends(p):
-			return esp.DropPolicy
-		case t.Receives(p):
-			return dropCleartext
-		}
-	}
-	return packet.Forward
+	return &g.targets[g.ofSlot[p.Class]]
 }
 
 // filterInner applies the drop rules to a packet from a tunnel, on a worker. A
 // last class that drops the rest does not count: the tunnel itself allows the packet.
 func (g *gate) filterInner(p *packet.Packet) packet.Verdict {
-	switch class := uint8(g.rules.Class(p)); {
+	switch class := g.rules.Class(p); {
 	case p.IsSourceRouted():
 		return dropSourceRoute
-	case g.drops[class] && class != g.last:
+	case g.targets[class].drops && class != g.last:
 		return dropFilter
-	}
-	// It cannot be encrypted again, and must not leave in the clear.
-	for _, t := range g.tunnels {
-		if t != g.tunnelOf[p.Class] && t.Sends(p) {
-			return esp.DropPolicy
-		}
+	case g.tunnels.otherSends(p, int(g.targetOf(p).tunnel)):
+		return esp.DropPolicy // it cannot be encrypted again, and must not leave in the clear
 	}
 	return packet.Forward
 }
@@ -151,17 +171,12 @@ func (g *gate) filterInner(p *packet.Packet) packet.Verdict {
 // fragment cuts the packets that are too big for their tunnel, where that is
 // allowed. It is done here because only the dispatcher has spare frames.
 func (g *gate) fragment(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Packet {
-	var current *tunnel
-	out, mtu := g.cut[:0], 0
+	out := g.cut[:0]
 	for i, p := range batch {
-		out = append(out, p)
-		t := g.tunnelOf[p.Class]
-		if t == nil || t.In != nil && p.Class == t.inClass || p.Verdict != packet.Forward {
+		if out = append(out, p); p.Verdict != packet.Forward || !g.targetOf(p).encrypts || !esp.MayCut(p) {
 			continue
 		}
-		if t != current {
-			current, mtu = t, t.encrypter.MTU()
-		}
+		mtu := g.encrypters[p.Class].MTU(p)
 		more := esp.Fragments(p, mtu) - 1
 		if more == 0 {
 			continue

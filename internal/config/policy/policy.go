@@ -8,10 +8,10 @@ import (
 	"braid/dataplane"
 	"braid/internal/base/units"
 	"braid/internal/config"
-	"braid/internal/stage/classify"
 	"braid/internal/stage/emulate"
 	"braid/internal/stage/esp"
 	"braid/internal/stage/forward"
+	"braid/packet"
 	"braid/scheduler"
 	"braid/workers"
 )
@@ -36,26 +36,77 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 		p.Rates[port.Name] = port.Rate
 	}
 	p.Gather = gathers(cfg, env)
-	g, err := newGate(cfg, env)
+	slots, err := cfg.Slots()
 	if err != nil {
 		return p, err
 	}
-	var rules []classify.Rule
-	for i := range cfg.Classes {
-		from := &cfg.Classes[i]
-		class := classOf(cfg, from, env, g.tunnelOf[i])
+	g, err := newGate(cfg, slots, env.Ports)
+	if err != nil {
+		return p, err
+	}
+	g.bridge, g.input, g.cut = env.Bridge, env.Router.Input().NewProcessor(0), make([]*packet.Packet, 0, mostCut)
+	if g.matches || g.closed || env.Bridge {
+		p.Classify = g.admit
+	}
+	ciphers, err := g.ciphers(cfg, slots, env)
+	if err != nil {
+		return p, err
+	}
+	for slot, members := range slots {
+		from := &cfg.Classes[members[0]]
+		class := classOf(cfg, from, env, ciphers[slot])
 		for _, rate := range from.Rates {
 			class.Costs = append(class.Costs, units.Cost{PerByte: float64(time.Second) / rate})
 		}
-		for _, m := range cfg.MatchesOf(from) {
-			rules = append(rules, classify.Rule{Match: m, Class: uint16(i), Protective: from.Protects()})
+		if len(members) > 1 {
+			for _, c := range members {
+				class.Subclasses = append(class.Subclasses, cfg.Classes[c].Name)
+			}
 		}
 		p.Classes = append(p.Classes, class)
 	}
-	if g.rules, err = classify.New(rules, uint16(g.last), env.Ports); len(rules) > 0 || g.closed || env.Bridge {
-		p.Classify = g.admit
+	return p, nil
+}
+
+// Check returns the error that Build would give for the config's rules, and changes nothing.
+func Check(cfg *config.Config) error {
+	slots, err := cfg.Slots()
+	if err == nil {
+		_, err = newGate(cfg, slots, append(cfg.PortNames(), "")[:max(len(cfg.Ports), 1)])
 	}
-	return p, err
+	return err
+}
+
+// ciphers returns each slot's stage that encrypts or decrypts, or nil.
+func (g *gate) ciphers(cfg *config.Config, slots [][]int, env Env) (stages []workers.Stage, err error) {
+	stages, g.encrypters = make([]workers.Stage, len(slots)), make([]*esp.Encrypter, len(slots))
+	var all []*esp.Tunnel
+	for _, t := range g.tunnels.all {
+		all = append(all, t.Tunnel)
+	}
+	if len(all) > 0 {
+		err = env.Keyring.Open(all)
+	}
+	// The classes of one tunnel share its stage, and so its order.
+	made := map[[2]string]workers.Stage{}
+	for slot := 0; slot < len(slots) && err == nil; slot++ {
+		class := &cfg.Classes[slots[slot][0]]
+		group := esp.Group{First: g.targets[slots[slot][0]].subclass}
+		direction := [2]string{class.Encrypt, class.Decrypt}
+		if direction != [2]string{} && made[direction] == nil {
+			for _, c := range slots[slot] {
+				group.Tunnels = append(group.Tunnels, all[g.targets[c].tunnel])
+			}
+			if class.Decrypt != "" {
+				made[direction], err = env.Keyring.Decrypter(group, g.filterInner)
+			} else {
+				made[direction], err = env.Keyring.Encrypter(group, env.Router, !env.Bridge)
+			}
+		}
+		stages[slot] = made[direction]
+		g.encrypters[slot], _ = stages[slot].(*esp.Encrypter)
+	}
+	return stages, err
 }
 
 // gathers reports whether the pipeline may run on one CPU while that is enough.
@@ -73,19 +124,19 @@ func gathers(cfg *config.Config, env Env) bool {
 
 // StageNames returns the stages that a class's packets pass, in order, on a router.
 func StageNames(cfg *config.Config, class *config.Class) []string {
-	return classOf(cfg, class, Env{}, new(tunnel)).StageNames
+	return classOf(cfg, class, Env{}, nil).StageNames
 }
 
-func classOf(cfg *config.Config, from *config.Class, env Env, t *tunnel) dataplane.Class {
-	class := dataplane.Class{Class: from.Class, Confidential: t != nil}
+func classOf(cfg *config.Config, from *config.Class, env Env, cipher workers.Stage) dataplane.Class {
+	class := dataplane.Class{Class: from.Class, Confidential: cipher != nil}
 	add := func(name string, stage workers.Stage) {
 		class.StageNames, class.Stages = append(class.StageNames, name), append(class.Stages, stage)
 	}
-	if !env.Bridge || t != nil {
+	if !env.Bridge || cipher != nil {
 		add("check", env.Router.Input())
 	}
 	if from.Decrypt != "" {
-		add("decrypt", t.decrypter)
+		add("decrypt", cipher)
 	}
 	if costs := cfg.Emulated(from, len(env.Placement.Workers)); costs != nil {
 		add("emulate", emulate.Stage(costs))
@@ -94,7 +145,10 @@ func classOf(cfg *config.Config, from *config.Class, env Env, t *tunnel) datapla
 		add(from.StageNames[i], stage)
 	}
 	if from.Encrypt != "" {
-		add("encrypt", t.encrypter)
+		if e, ok := cipher.(*esp.Encrypter); ok && len(from.Stages) > 0 {
+			e.CheckNetworks() // a stage may have changed the addresses since the gate saw them
+		}
+		add("encrypt", cipher)
 	}
 	switch {
 	case env.Bridge:

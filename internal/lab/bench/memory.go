@@ -2,18 +2,13 @@ package bench
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
-	"log/slog"
-	"net/netip"
-	"os"
 
-	"braid/internal/base/span"
 	"braid/internal/base/thread"
 	"braid/internal/config"
 	"braid/internal/lab/memlab"
-	"braid/internal/stage/esp"
 	"braid/scheduler"
+	"braid/telemetry"
 )
 
 const rounds = 7
@@ -21,7 +16,7 @@ const rounds = 7
 // Memory runs the suite that leaves the kernel out, and reports each row as it
 // is done.
 func Memory(ctx context.Context, report func(Result)) error {
-	rows := []func(context.Context, load) ([]Result, error){forward64, elephant, esp1400, manyFlows}
+	rows := []func(context.Context, load) ([]Result, error){forward64, twoCPUs, elephant, esp1400, manyTunnels, manyFlows}
 	for _, name := range scheduler.Names() {
 		rows = append(rows, func(ctx context.Context, l load) ([]Result, error) { return roles(ctx, l, name) })
 	}
@@ -46,7 +41,13 @@ func Memory(ctx context.Context, report func(Result)) error {
 }
 
 func forward64(ctx context.Context, l load) ([]Result, error) {
-	return compare(ctx, Result{Name: "forward-64", What: "64 bytes, 1,000 flows", Baseline: "inline", Target: 0.5}, l.pipeline, l.inline)
+	return compare(ctx, Result{Name: "forward-64", What: "64 bytes, 1,000 flows", Baseline: "inline", Target: 0.6}, l.pipeline, l.inline)
+}
+
+func twoCPUs(ctx context.Context, two load) ([]Result, error) {
+	one := two
+	one.cfg.CPUs = two.cfg.CPUs[:1]
+	return compare(ctx, Result{Name: "two-cpus", What: "as forward-64, with the default settings", Baseline: "one-cpu", Target: 0.95}, two.pipeline, one.pipeline)
 }
 
 func elephant(ctx context.Context, l load) ([]Result, error) {
@@ -58,32 +59,10 @@ func elephant(ctx context.Context, l load) ([]Result, error) {
 	return compare(ctx, r, l.pipeline, hashed.pipeline)
 }
 
-func esp1400(ctx context.Context, l load) ([]Result, error) {
-	dir, err := os.MkdirTemp("", "braid-bench")
-	if err != nil {
-		return nil, err
-	}
-	defer os.RemoveAll(dir)
-	l.lab.Keyring = esp.NewKeyring(dir, false, slog.Default())
-	defer l.lab.Keyring.Close(false) // the state is thrown away
-	key := make([]byte, 36)
-	_, _ = rand.Read(key) // never fails
-	l.pattern.Sizes, l.cfg.Classes = []int{1400}, nil
-	l.cfg.Tunnels = []config.Tunnel{{Tunnel: esp.Tunnel{
-		Name: "bench", Local: netip.MustParseAddr("198.18.1.1"), Remote: netip.MustParseAddr("198.19.255.1"),
-		LocalNets: span.Prefixes(netip.MustParsePrefix("198.18.0.0/24")), RemoteNets: span.Prefixes(netip.MustParsePrefix("198.19.0.0/24")),
-		Out: &esp.SA{SPI: 0x100, Key: esp.NewKey(key)}, ESN: true,
-	}}}
-	if err := l.cfg.Finish(); err != nil {
-		return nil, err
-	}
-	return compare(ctx, Result{Name: "esp-1400", What: "one SA, AES-256-GCM, 1400 bytes", Baseline: "inline", Target: 1.6}, l.pipeline, l.inline)
-}
-
 func manyFlows(ctx context.Context, few load) ([]Result, error) {
 	many := few
 	many.pattern.Flows, many.resident, few.resident = 1_000_000, new(float64), new(float64)
-	results, err := compare(ctx, Result{Name: "flows-1m", What: "a million flows", Baseline: "flows-1k", Target: 0.7}, many.pipeline, few.pipeline)
+	results, err := compare(ctx, Result{Name: "flows-1m", What: "a million flows", Baseline: "flows-1k", Target: 0.9}, many.pipeline, few.pipeline)
 	if err == nil {
 		results[0].Memory, results[0].BaselineMemory = *many.resident, *few.resident
 	}
@@ -94,20 +73,30 @@ func manyFlows(ctx context.Context, few load) ([]Result, error) {
 // and two workers on another.
 func roles(ctx context.Context, l load, name string) ([]Result, error) {
 	l.cfg.Scheduler = name
-	var dispatcher, transmitter []float64
+	// These workers are the limit, so the frames wait in the scheduler's own queues.
+	backlogged := l
+	backlogged.cfg.Emulate.Fixed = 500
+	var dispatcher, transmitter, queueing []float64
+	perPacket := func(seconds float64, s telemetry.Snapshot) float64 {
+		return seconds * 1e9 / float64(max(s.Ports[1].TxPackets, 1))
+	}
 	for range 3 {
-		s, err := l.serial(ctx)
+		s, err := l.serial(ctx, frames)
 		if err != nil {
 			return nil, err
 		}
-		packets := float64(max(s.Ports[1].TxPackets, 1))
-		dispatcher, transmitter = append(dispatcher, s.DispatcherBusy*1e9/packets), append(transmitter, s.TransmitterBusy*1e9/packets)
+		dispatcher, transmitter = append(dispatcher, perPacket(s.DispatcherBusy, s)), append(transmitter, perPacket(s.TransmitterBusy, s))
+		if s, err = backlogged.serial(ctx, l.cfg.QueueLimit); err != nil {
+			return nil, err
+		}
+		queueing = append(queueing, perPacket(s.DispatcherBusy, s))
 	}
 	row := func(role, what string, ns float64) Result {
 		return Result{Name: fmt.Sprintf("%s/%s", role, name), What: what, PPS: 1e9 / ns, Nanoseconds: ns}
 	}
 	return []Result{
 		row("dispatcher", "generate, parse and schedule", median(dispatcher)),
+		row("dispatcher-backlog", "the same, while 1,500 packets wait for slower workers", median(queueing)),
 		row("transmitter", "restore order, send and recycle", median(transmitter)),
 	}, nil
 }

@@ -55,7 +55,7 @@ func (l load) pipeline(ctx context.Context) (float64, error) {
 
 // serial runs the load briefly, with the dispatcher and the transmitter on one
 // CPU and two workers on the other.
-func (l load) serial(ctx context.Context) (telemetry.Snapshot, error) {
+func (l load) serial(ctx context.Context, frames int) (telemetry.Snapshot, error) {
 	setup, release, err := l.lab.Connect(l.pattern, frames)
 	if err != nil {
 		return telemetry.Snapshot{}, err

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"braid/dataplane"
+	"braid/internal/base/gcm"
 	"braid/internal/base/suggest"
 	"braid/internal/base/version"
 	"braid/internal/config"
@@ -44,6 +45,7 @@ func (r *router) Status() (telemetry.Snapshot, error) {
 	}
 	s := r.pipeline.Snapshot()
 	s.Version, s.Tables, s.FailClosed = version.String(), r.mirror.Tables(), r.failClosed.Load()
+	s.Cipher = gcm.Path()
 	s.Reloads, s.RefusedReloads = r.reloads.Load(), r.refusedReloads.Load()
 	for i, p := range r.ports {
 		p.describe(&s.Ports[i])

@@ -82,7 +82,7 @@ func (r *router) steer(configs ...*config.Config) error {
 	var spis []uint32
 	for _, cfg := range configs {
 		for _, t := range cfg.Tunnels {
-			if t.In != nil && !slices.Contains(spis, t.In.SPI) {
+			if t.In != nil {
 				spis = append(spis, t.In.SPI)
 			}
 		}

@@ -157,8 +157,8 @@ func (l *Link) read(n *y.Node) error {
 }
 
 func (s *Scenario) readClass(n *y.Node) error {
-	if len(s.Classes) == config.MaxClasses {
-		return fmt.Errorf("a scenario can have up to %d classes; merge some", config.MaxClasses)
+	if len(s.Classes) == config.MaxSlots {
+		return fmt.Errorf("a scenario can have up to %d classes; merge some", config.MaxSlots)
 	}
 	c := Class{Claim: config.Claim{At: n.Position}}
 	fields := c.Fields()

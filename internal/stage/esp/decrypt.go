@@ -8,74 +8,96 @@ import (
 	"braid/workers"
 )
 
-// Decrypter is the stage that takes packets out of a tunnel. It must get only
-// those that the tunnel owns.
+// Decrypter is the stage that takes packets out of the tunnels of a group. It must
+// get only their own ESP packets.
 type Decrypter struct {
-	tunnel *Tunnel
-	window *window
+	receivers []receiver
+	first     uint16
 	// filter returns the fate of an inner packet under the router's other rules.
 	filter func(*packet.Packet) packet.Verdict
 	// flows hashes the inner packets, which are many flows where the outer were one.
 	flows packet.Key
 }
 
-func newDecrypter(t *Tunnel, w *window, filter func(*packet.Packet) packet.Verdict) *Decrypter {
-	d := &Decrypter{tunnel: t, window: w, filter: filter}
-	_ = binary.Read(rand.Reader, be, &d.flows) // never fails
-	return d
+// receiver is a tunnel's inbound direction.
+type receiver struct {
+	cipher
+	window *window
+	size   uint64 // of the window
+	tunnel *Tunnel
 }
 
+// Decrypter returns the stage for the inbound direction of tunnels that are open.
+// filter has the last word on each inner packet.
+func (k *Keyring) Decrypter(g Group, filter func(*packet.Packet) packet.Verdict) (*Decrypter, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	d := &Decrypter{receivers: make([]receiver, len(g.Tunnels)), first: g.First, filter: filter}
+	for i, t := range g.Tunnels {
+		c, err := newCipher(t, t.In)
+		if err != nil {
+			return nil, err
+		}
+		d.receivers[i] = receiver{c, k.in[inName(t)].window, uint64(t.Window), t}
+	}
+	return d, binary.Read(rand.Reader, be, &d.flows)
+}
+
+func (d *Decrypter) receiverOf(p *packet.Packet) *receiver { return &d.receivers[p.Subclass-d.first] }
+
 // After implements workers.After. Only packets that were authenticated get
-// here, so no other can move the window.
+// here, so no other can move a window.
 func (d *Decrypter) After(batch []*packet.Packet) {
-	for _, p := range batch {
-		if !d.window.accept(p.Scratch, uint64(d.tunnel.Window)) {
+	for i, p := range batch {
+		r := d.receiverOf(p)
+		if !r.window.accept(p.Scratch, r.size) {
 			p.Verdict = dropReplay
 		}
+		if i+1 == len(batch) || batch[i+1].Subclass != p.Subclass {
+			r.window.publish()
+		}
 	}
-	d.window.publish()
 }
 
 // NewProcessor implements workers.Stage.
-func (d *Decrypter) NewProcessor(int) workers.Processor {
-	return &decrypter{Decrypter: d, cipher: newCipher(d.tunnel.In, d.tunnel.ESN)}
-}
+func (d *Decrypter) NewProcessor(int) workers.Processor { return d }
 
-type decrypter struct {
-	*Decrypter
-	cipher cipherState
-	_      [64]byte // keeps two workers' states off one cache line
-}
-
-func (d *decrypter) Process(batch []*packet.Packet) {
-	top := d.window.published.Load()
+// Process implements workers.Processor.
+func (d *Decrypter) Process(batch []*packet.Packet) {
+	var r *receiver
+	var top uint64
 	for i, p := range batch {
-		fetchAhead(batch, i)
-		if p.Verdict = d.decrypt(p, top); p.Verdict == packet.Forward {
+		if next := d.receiverOf(p); next != r {
+			r, top = next, next.window.published.Load()
+		}
+		if i+1 < len(batch) {
+			fetchAhead(batch[i+1], &r.cipher, &d.receiverOf(batch[i+1]).cipher)
+		}
+		if p.Verdict = d.decrypt(r, p, top); p.Verdict == packet.Forward {
 			p.Verdict = d.filter(p)
 		}
 	}
 }
 
-func (d *decrypter) decrypt(p *packet.Packet, top uint64) packet.Verdict {
+func (d *Decrypter) decrypt(r *receiver, p *packet.Packet, top uint64) packet.Verdict {
 	esp := p.Transport()
 	if len(esp) < headerLen+ivLen+trailerLen+icvLen {
 		return dropMalformed
 	}
 	seq := uint64(be.Uint32(esp[4:]))
 	// The high half is not sent. Take the number nearest to the latest.
-	if distance := int64(int32(uint32(seq) - uint32(top))); d.tunnel.ESN && (distance >= 0 || uint64(-distance) <= top) {
+	if distance := int64(int32(uint32(seq) - uint32(top))); r.esn && (distance >= 0 || uint64(-distance) <= top) {
 		seq = top + uint64(distance)
 	}
-	if seq == 0 || seq < top && top-seq >= uint64(d.tunnel.Window) {
+	if seq == 0 || seq < top && top-seq >= r.size {
 		return dropReplay // before the work of decrypting it
 	}
 	sealed := esp[headerLen+ivLen:]
-	nonce, aad := d.cipher.inputs(esp[headerLen:], seq)
-	plain, err := d.cipher.aead.Open(sealed[:0], nonce, sealed, aad)
-	if err != nil {
+	var in inputs
+	if !r.key.Open(&in.nonce, in.fill(&r.cipher, esp[headerLen:], seq), sealed) {
 		return dropAuth
 	}
+	plain := sealed[:len(sealed)-icvLen]
 	padding, next := int(plain[len(plain)-2]), plain[len(plain)-1]
 	length := len(plain) - trailerLen - padding
 	switch {
@@ -89,33 +111,35 @@ func (d *decrypter) decrypt(p *packet.Packet, top uint64) packet.Verdict {
 			return dropMalformed
 		}
 	}
-	congested := trafficClass(p.Network())&3 == 3
+	outer := trafficClass(p.Network()) & ecnMask
 	p.Resize(len(sealed)-len(p.Network()), length-len(sealed))
 	if p.Reparse() != packet.Forward || !p.Validate() {
 		return dropMalformed
 	}
-	if !d.tunnel.Receives(p) {
+	if !r.tunnel.Receives(p) {
 		return DropPolicy
 	}
 	p.Parse(&d.flows)
-	if p.Scratch = seq; congested {
-		return markCongested(p)
-	}
-	return packet.Forward
+	p.Scratch = seq
+	return carryECN(p, outer)
 }
 
 var dropCongested = packet.NewDrop("esp_congested")
 
-// markCongested carries an ECN mark inwards (RFC 6040, 4.2).
-func markCongested(p *packet.Packet) packet.Verdict {
+// These are the values of the ECN field (RFC 3168).
+const ect1, ect0, congested, ecnMask = 1, 2, 3, 3
+
+// carryECN carries the outer header's ECN field inwards (RFC 6040, 4.2).
+func carryECN(p *packet.Packet, outer uint8) packet.Verdict {
 	switch ip := p.Network(); {
-	case trafficClass(ip)&3 == 0:
+	case outer == congested && !p.MarkCongested():
 		return dropCongested
+	case outer != ect1 || trafficClass(ip)&ecnMask != ect0:
 	case p.Version() == 4:
-		ip[1] |= 3
+		ip[1] ^= ect0 ^ ect1
 		resum(ip)
 	default:
-		ip[1] |= 3 << 4
+		ip[1] ^= (ect0 ^ ect1) << 4
 	}
 	return packet.Forward
 }

@@ -18,66 +18,104 @@ type Host interface {
 	Address(port uint8, ipv6 bool) netip.Addr
 }
 
-// Encrypter is the stage that puts packets into a tunnel. One that cannot go
-// comes out as the ICMP error for its sender.
+// Encrypter is the stage that puts packets into the tunnels of a group. It must get
+// only packets of their networks. One that cannot go comes out as the ICMP error for its sender.
 type Encrypter struct {
-	tunnel   *Tunnel
-	sequence *sequence
-	host     Host
+	senders []sender
+	first   uint16
+	host    Host
 	// routed says that a packet loses a hop on its way in.
-	routed bool
+	routed, checks bool
 }
+
+// sender is a tunnel's outbound direction.
+type sender struct {
+	cipher
+	ends
+	ivOffset uint64
+	sequence *sequence
+	tunnel   *Tunnel
+}
+
+// Encrypter returns the stage for the outbound direction of tunnels that are open.
+func (k *Keyring) Encrypter(g Group, host Host, routed bool) (*Encrypter, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	e := &Encrypter{senders: make([]sender, len(g.Tunnels)), first: g.First, host: host, routed: routed}
+	for i, t := range g.Tunnels {
+		c, err := newCipher(t, t.Out)
+		if err != nil {
+			return nil, err
+		}
+		s := k.out[outName(t)]
+		e.senders[i] = sender{c, ends{t.Local, t.Remote, t.MTU}, s.ivOffset, s, t}
+	}
+	return e, nil
+}
+
+// CheckNetworks has the stage itself drop the packets that are not of their tunnel's
+// networks. Call it before the stage runs.
+func (e *Encrypter) CheckNetworks() { e.checks = true }
+
+func (e *Encrypter) senderOf(p *packet.Packet) *sender { return &e.senders[p.Subclass-e.first] }
 
 // Before implements workers.Before. It numbers the packets in the order in
 // which they will leave.
 func (e *Encrypter) Before(batch []*packet.Packet) {
 	for _, p := range batch {
-		p.Scratch, p.Verdict = e.sequence.take(e.tunnel.ESN)
+		s := e.senderOf(p)
+		p.Scratch, p.Verdict = s.sequence.take(s.esn)
 	}
 }
 
-// MTU returns the longest packet that the tunnel takes now.
-func (e *Encrypter) MTU() int { return e.tunnel.innerMTU(e.host.PathMTU(e.tunnel.Remote)) }
+// MTU returns the longest packet that p's tunnel takes now.
+func (e *Encrypter) MTU(p *packet.Packet) int {
+	s := e.senderOf(p)
+	return s.innerMTU(e.host.PathMTU(s.remote))
+}
 
 // NewProcessor implements workers.Stage.
-func (e *Encrypter) NewProcessor(int) workers.Processor {
-	return &encrypter{Encrypter: e, cipher: newCipher(e.tunnel.Out, e.tunnel.ESN)}
-}
+func (e *Encrypter) NewProcessor(int) workers.Processor { return &encrypter{Encrypter: e} }
 
 type encrypter struct {
 	*Encrypter
-	cipher cipherState
 	// errorsPaidTo limits the ICMP errors.
 	errorsPaidTo time.Time
 	_            [64]byte // keeps two workers' states off one cache line
 }
 
 func (e *encrypter) Process(batch []*packet.Packet) {
-	mtu := e.MTU()
+	var s *sender
+	var mtu int
 	for i, p := range batch {
-		fetchAhead(batch, i)
+		if next := e.senderOf(p); next != s {
+			s, mtu = next, e.MTU(p)
+		}
+		if i+1 < len(batch) {
+			fetchAhead(batch[i+1], &s.cipher, &e.senderOf(batch[i+1]).cipher)
+		}
 		switch {
-		case !e.tunnel.Sends(p):
+		case e.checks && !s.tunnel.Sends(p):
 			p.Verdict = DropPolicy
 		case e.routed && forward.LastHop(p):
 			e.refuse(p, timeExceeded, 0, dropTTL)
 		case len(p.Network()) > mtu:
 			e.refuse(p, tooBig, mtu, dropTooBig)
 		default:
-			p.Verdict = e.encrypt(p)
+			p.Verdict = e.encrypt(s, p)
 		}
 	}
 }
 
-// fetchAhead has the next packet's payload on its way while this one is ciphered.
-func fetchAhead(batch []*packet.Packet, i int) {
-	if i+1 < len(batch) {
-		prefetch.Bytes(batch[i+1].Bytes())
+// fetchAhead has the next packet's payload and key on their way while this one is ciphered.
+func fetchAhead(p *packet.Packet, current, next *cipher) {
+	if prefetch.Bytes(p.Bytes()); next != current {
+		next.key.Prefetch()
 	}
 }
 
-func (e *encrypter) encrypt(p *packet.Packet) packet.Verdict {
-	t, inner := e.tunnel, p.Network()
+func (e *encrypter) encrypt(s *sender, p *packet.Packet) packet.Verdict {
+	inner := p.Network()
 	length, class, next := len(inner), trafficClass(inner), byte(nextIPv4)
 	if p.Version() == 6 {
 		next = nextIPv6
@@ -86,18 +124,18 @@ func (e *encrypter) encrypt(p *packet.Packet) packet.Verdict {
 		forward.TakeHop(p)
 	}
 	padding := -(length + trailerLen) & 3
-	if !p.Resize(t.outerLen()+headerLen+ivLen, padding+trailerLen+icvLen) {
+	if !p.Resize(s.outerLen()+headerLen+ivLen, padding+trailerLen+icvLen) {
 		return dropTooBig
 	}
-	writeHeader(p.Network(), t.Local, t.Remote, Protocol, class)
-	esp := p.Network()[t.outerLen():]
-	be.PutUint64(esp, uint64(t.Out.SPI)<<32|p.Scratch&0xffffffff)
-	be.PutUint64(esp[headerLen:], p.Scratch+e.sequence.ivOffset)
+	writeHeader(p.Network(), s.local, s.remote, Protocol, class)
+	esp := p.Network()[s.outerLen():]
+	be.PutUint64(esp, uint64(s.spi)<<32|p.Scratch&0xffffffff)
+	be.PutUint64(esp[headerLen:], p.Scratch+s.ivOffset)
 	plain := esp[headerLen+ivLen : len(esp)-icvLen]
 	copy(plain[length:], "\x01\x02\x03"[:padding])
 	plain[len(plain)-2], plain[len(plain)-1] = byte(padding), next
-	nonce, aad := e.cipher.inputs(esp[headerLen:], p.Scratch)
-	e.cipher.aead.Seal(plain[:0], nonce, plain, aad)
-	p.Hash = t.Out.SPI * 0x9e3779b1 // one flow, and so one path
+	var in inputs
+	s.key.Seal(&in.nonce, in.fill(&s.cipher, esp[headerLen:], p.Scratch), esp[headerLen+ivLen:])
+	p.Hash = s.spi * 0x9e3779b1 // one flow, and so one path
 	return p.Reparse()
 }

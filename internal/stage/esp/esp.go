@@ -56,17 +56,23 @@ type SA struct {
 	Key Key
 }
 
-func (t *Tunnel) outerLen() int {
-	if t.Local.Is4() {
+// ends is what the outer header depends on.
+type ends struct {
+	local, remote netip.Addr
+	mtu           int
+}
+
+func (t *ends) outerLen() int {
+	if t.local.Is4() {
 		return ipv4Len
 	}
 	return ipv6Len
 }
 
 // innerMTU returns the longest packet that fits an outer one of the given length.
-func (t *Tunnel) innerMTU(outer int) int {
-	if t.MTU != 0 {
-		outer = min(outer, t.MTU)
+func (t *ends) innerMTU(outer int) int {
+	if t.mtu != 0 {
+		outer = min(outer, t.mtu)
 	}
 	return (outer-t.outerLen()-headerLen-ivLen-icvLen)&^3 - trailerLen
 }
@@ -81,11 +87,19 @@ func (t *Tunnel) Receives(p *packet.Packet) bool {
 	return t.RemoteNets.Has(p.Src()) && t.LocalNets.Has(p.Dst())
 }
 
-// Owns reports whether p is an ESP packet of the inbound association.
-func (t *Tunnel) Owns(p *packet.Packet) bool {
-	protocol, known := p.Protocol()
-	return protocol == Protocol && known && t.In != nil && !p.IsFragment() &&
-		len(p.Transport()) >= 4 && be.Uint32(p.Transport()) == t.In.SPI && p.Dst() == t.Local
+// SPI returns the security parameter index of an ESP packet that is no fragment.
+func SPI(p *packet.Packet) (spi uint32, ok bool) {
+	if protocol, known := p.Protocol(); protocol != Protocol || !known || p.IsFragment() || len(p.Transport()) < 4 {
+		return 0, false
+	}
+	return be.Uint32(p.Transport()), true
+}
+
+// Group is the tunnels that one stage serves. A packet for the first has the
+// Subclass First, and so on. A lone tunnel's is 0.
+type Group struct {
+	Tunnels []*Tunnel
+	First   uint16
 }
 
 // trafficClass returns the DSCP and ECN bits of an IP header.

@@ -9,10 +9,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
+	"github.com/google/gopacket/layers"
 	"pgregory.net/rapid"
 
 	"braid/internal/base/span"
@@ -36,24 +36,26 @@ func loop(esn bool) *Tunnel {
 	return &Tunnel{Name: "t", Local: end, Remote: end, LocalNets: all, RemoteNets: all, Out: sa, In: sa, ESN: esn, Window: 64}
 }
 
-type ends struct {
+type rig struct {
 	*Keyring
 	*Encrypter
 	*Decrypter
 }
 
-func open(t testing.TB, dir string, tunnel *Tunnel) ends {
+func open(t testing.TB, dir string, tunnel *Tunnel) rig {
 	k := NewKeyring(dir, true, slog.Default())
-	e, err := k.Encrypter(tunnel, wide{}, false)
+	check(t, k.Open([]*Tunnel{tunnel}))
+	group := Group{Tunnels: []*Tunnel{tunnel}}
+	e, err := k.Encrypter(group, wide{}, false)
 	check(t, err)
-	d, err := k.Decrypter(tunnel, func(*packet.Packet) packet.Verdict { return packet.Forward })
+	d, err := k.Decrypter(group, func(*packet.Packet) packet.Verdict { return packet.Forward })
 	check(t, err)
-	return ends{k, e, d}
+	return rig{k, e, d}
 }
 
 var cleartext = frames.Spec{Src: "198.18.0.2:1", Dst: "198.18.1.2:2", Payload: []byte("secret")}.Bytes()
 
-func (e ends) seal() *packet.Packet {
+func (e rig) seal() *packet.Packet {
 	batch := []*packet.Packet{frames.Packet(cleartext)}
 	if e.Before(batch); batch[0].Verdict == packet.Forward {
 		e.Encrypter.NewProcessor(0).Process(batch)
@@ -61,7 +63,7 @@ func (e ends) seal() *packet.Packet {
 	return batch[0]
 }
 
-func (e ends) unseal(frame []byte) *packet.Packet {
+func (e rig) unseal(frame []byte) *packet.Packet {
 	batch := []*packet.Packet{frames.Packet(frame)}
 	if batch[0].Verdict != packet.Forward || !batch[0].Validate() {
 		return batch[0]
@@ -73,15 +75,10 @@ func (e ends) unseal(frame []byte) *packet.Packet {
 }
 
 // crash ends a keyring with nothing saved.
-func (e ends) crash() {
+func (e rig) crash() {
 	close(e.closed)
 	e.running.Wait()
-	for _, o := range e.out {
-		o.file.close()
-	}
-	for _, in := range e.in {
-		in.file.close()
-	}
+	e.store.close()
 }
 
 func seed(t *testing.T, tunnel *Tunnel, direction, content string) (dir string) {
@@ -127,7 +124,7 @@ func TestNoNonceRepeatsAcrossCrashesAndRestarts(t *testing.T) {
 	defer peer.crash()
 	for run := range 6 {
 		e := open(t, dir, loop(false))
-		if _, err := NewKeyring(dir, false, nil).Encrypter(loop(false), wide{}, false); err == nil {
+		if err := tryOpen(dir, loop(false)); err == nil {
 			t.Error("two processes may send with one key")
 		}
 		for range 3 {
@@ -155,23 +152,24 @@ func TestNoNonceRepeatsAcrossCrashesAndRestarts(t *testing.T) {
 func TestNumbersAreOnDiskBeforeTheyAreUsed(t *testing.T) {
 	dir := t.TempDir()
 	e := open(t, dir, loop(false))
-	file := e.out[e.Encrypter.tunnel.Out.Key.id].file
-	for e.sequence.last < reserveAhead+10 {
-		if _, verdict := e.sequence.take(false); verdict != packet.Forward {
+	s := e.senders[0].sequence
+	for s.last < reserveAhead+10 {
+		if _, verdict := s.take(false); verdict != packet.Forward {
 			time.Sleep(time.Millisecond)
 		}
 	}
 	e.crash()
-	if check(t, file.read()); *file.Sequence < e.sequence.last {
-		t.Errorf("%d was used, and the file says %d", e.sequence.last, *file.Sequence)
+	onDisk := stored(t, dir, outName(loop(false)))
+	if onDisk < s.last {
+		t.Errorf("%d was used, and the file says %d", s.last, onDisk)
 	}
 	// Now nothing is written any more.
 	verdict := packet.Forward
 	for verdict == packet.Forward {
-		_, verdict = e.sequence.take(false)
+		_, verdict = s.take(false)
 	}
-	if verdict != dropUnreserved || e.sequence.last != *file.Sequence {
-		t.Errorf("stopped with %v at %d, and the file says %d", verdict, e.sequence.last, *file.Sequence)
+	if verdict != dropUnreserved || s.last != onDisk {
+		t.Errorf("stopped with %v at %d, and the file says %d", verdict, s.last, onDisk)
 	}
 }
 
@@ -214,13 +212,31 @@ func TestARestartedReceiverRefusesOldPackets(t *testing.T) {
 	}
 }
 
-func TestBadStateIsRefused(t *testing.T) {
-	for content, want := range map[string]string{"": "damaged", `{"version":1}`: "damaged", `{"version":1,"seq`: "damaged", `{"version":2}`: "newer braid"} {
-		k := NewKeyring(seed(t, loop(false), "out", content), true, nil)
-		if _, err := k.Encrypter(loop(false), wide{}, false); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: %v", content, err)
+// The table is that of RFC 6040, figure 4. -1 is a drop.
+func TestECNComesOutOfTheTunnel(t *testing.T) {
+	e := open(t, t.TempDir(), loop(false))
+	defer e.crash()
+	for inner, row := range [4][4]int{{0, 0, 0, -1}, {1, 1, 1, 3}, {2, 1, 2, 3}, {3, 3, 3, 3}} {
+		for outer, want := range row {
+			for _, spec := range []frames.Spec{{Src: "198.18.0.2:1", Dst: "198.18.1.2:2"}, {Src: "[2001:db8::2]:1", Dst: "[2001:db8:1::2]:2"}} {
+				with := func(ecn int) []byte {
+					spec.V4, spec.V6 = func(ip *layers.IPv4) { ip.TOS = 0xb8 | uint8(ecn) }, func(ip *layers.IPv6) { ip.TrafficClass = 0xb8 | uint8(ecn) }
+					return spec.Bytes()
+				}
+				batch := []*packet.Packet{frames.Packet(with(inner))}
+				e.Before(batch)
+				e.Encrypter.NewProcessor(0).Process(batch)
+				ip := batch[0].Network()
+				if int(ip[1]) != 0xb8|inner {
+					t.Errorf("the outer header has %#x for the ECN field %d", ip[1], inner)
+				}
+				ip[1] = uint8(outer)
+				resum(ip)
+				if p := e.unseal(batch[0].Bytes()); want < 0 && p.Verdict != dropCongested || want >= 0 && (p.Verdict != packet.Forward || !bytes.Equal(p.Bytes(), with(want))) {
+					t.Errorf("inner %d, outer %d: %v, %x", inner, outer, p.Verdict, p.Bytes())
+				}
+			}
 		}
-		check(t, k.Close(true))
 	}
 }
 
@@ -253,15 +269,17 @@ func FuzzInput(f *testing.F) {
 		return frame
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		e.window = newWindow(0)
+		r := &e.receivers[0]
+		r.window = newWindow(0)
 		if p := e.unseal(wrap(data)); p.Verdict == packet.Forward && !bytes.Equal(p.Bytes(), cleartext) {
 			t.Fatal("a forged packet was accepted")
 		}
-		c := newCipher(e.Decrypter.tunnel.In, true)
 		header := []byte{0, 0, 1, 0, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0}
-		nonce, aad := c.inputs(header[8:], 9)
-		if p := e.unseal(wrap(c.aead.Seal(header, nonce, data, aad))); p.Verdict == packet.Forward &&
-			(!bytes.HasPrefix(data, p.Network()) || !e.Decrypter.tunnel.Receives(p)) {
+		var in inputs
+		sealed := slices.Concat(header, data, make([]byte, icvLen))
+		r.key.Seal(&in.nonce, in.fill(&r.cipher, header[8:], 9), sealed[len(header):])
+		if p := e.unseal(wrap(sealed)); p.Verdict == packet.Forward &&
+			(!bytes.HasPrefix(data, p.Network()) || !r.tunnel.Receives(p)) {
 			t.Fatalf("%x came out of %x", p.Network(), data)
 		}
 	})

@@ -9,11 +9,16 @@ const (
 	minFragment = 480
 )
 
+// MayCut reports whether a packet may be fragmented, and is long enough to need it.
+func MayCut(p *packet.Packet) bool {
+	return p.Len() > minFragment && p.Version() == 4 && be.Uint16(p.Network()[6:])&dontFragment == 0
+}
+
 // Fragments returns the number of pieces that a packet must be cut into before
 // it is encrypted: 1 if it fits or may not be cut.
 func Fragments(p *packet.Packet, mtu int) int {
 	ip := p.Network()
-	if len(ip) <= mtu || p.Version() != 4 || be.Uint16(ip[6:])&dontFragment != 0 || mtu < minFragment {
+	if len(ip) <= mtu || !MayCut(p) || mtu < minFragment {
 		return 1
 	}
 	header := len(ip) - len(p.Transport())

@@ -1,10 +1,11 @@
 package esp
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/hex"
+	"fmt"
+
+	"braid/internal/base/gcm"
 )
 
 const saltLen = 4
@@ -13,7 +14,7 @@ const saltLen = 4
 // behind a function, so that no way of printing a Key can show them.
 type Key struct {
 	secret func() []byte
-	// id names the key's state file, and gives nothing of the key away.
+	// id names the key in the state file.
 	id string
 }
 
@@ -26,37 +27,40 @@ func NewKey(secret []byte) Key {
 // Bits returns the length of the AES key.
 func (k Key) Bits() int { return 8 * (len(k.secret()) - saltLen) }
 
-// Same reports whether two keys are equal.
-func (k Key) Same(o Key) bool { return k.id == o.id }
+// ID is the same for equal keys, and gives nothing of the key away.
+func (k Key) ID() string { return k.id }
 
-// cipherState is one worker's means to use a key.
-type cipherState struct {
-	aead  cipher.AEAD
+// cipher is one direction's means to use its key. It never changes, so all workers share it.
+type cipher struct {
+	key  gcm.Key
+	salt [saltLen]byte
+	spi  uint32
+	esn  bool
+}
+
+func newCipher(t *Tunnel, sa *SA) (cipher, error) {
+	secret := sa.Key.secret()
+	key, err := gcm.New(secret[:len(secret)-saltLen])
+	if err != nil {
+		return cipher{}, fmt.Errorf("tunnel %s: %w", t.Name, err)
+	}
+	return cipher{key: *key, salt: [saltLen]byte(secret[len(secret)-saltLen:]), spi: sa.SPI, esn: t.ESN}, nil
+}
+
+// inputs is the nonce and the additional data for a packet (RFC 4106, 4 and 5).
+type inputs struct {
 	nonce [saltLen + ivLen]byte
 	aad   [12]byte
-	spi   uint32
-	esn   bool
 }
 
-func newCipher(sa *SA, esn bool) cipherState {
-	secret, c := sa.Key.secret(), cipherState{spi: sa.SPI, esn: esn}
-	block, err := aes.NewCipher(secret[:len(secret)-saltLen])
-	if err == nil {
-		c.aead, err = cipher.NewGCM(block)
-	}
-	if err != nil {
-		panic(err) // the length was checked
-	}
-	copy(c.nonce[:], secret[len(secret)-saltLen:])
-	return c
-}
-
-// inputs returns the nonce and the additional data for a packet (RFC 4106, 4 and 5).
-func (c *cipherState) inputs(iv []byte, seq uint64) (nonce, aad []byte) {
-	copy(c.nonce[saltLen:], iv)
-	aad = be.AppendUint32(c.aad[:0], c.spi)
+// fill returns the part of the additional data that is in use.
+func (in *inputs) fill(c *cipher, iv []byte, seq uint64) (aad []byte) {
+	*(*[saltLen]byte)(in.nonce[:]), *(*[ivLen]byte)(in.nonce[saltLen:]) = c.salt, [ivLen]byte(iv)
 	if c.esn {
-		return c.nonce[:], be.AppendUint64(aad, seq)
+		be.PutUint64(in.aad[:], uint64(c.spi)<<32|seq>>32)
+		be.PutUint32(in.aad[8:], uint32(seq))
+		return in.aad[:]
 	}
-	return c.nonce[:], be.AppendUint32(aad, uint32(seq))
+	be.PutUint64(in.aad[:], uint64(c.spi)<<32|seq&0xffffffff)
+	return in.aad[:8]
 }

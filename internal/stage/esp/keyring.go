@@ -2,121 +2,139 @@ package esp
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
 	"time"
-
-	"braid/packet"
 )
 
 // saveEvery is how often the inbound numbers are saved, and a failed save is retried.
 const saveEvery = time.Second
 
 // Keyring has the sequence numbers of all keys. They go with the key, whatever
-// its tunnel is called, and last across reloads and restarts.
+// its tunnel is called, and last across reloads and restarts. One goroutine saves
+// them all with one write, and the packet path never waits for it.
 type Keyring struct {
 	dir string
 	// live is false for captures, whose packets may be decrypted again and again.
 	live bool
 	log  *slog.Logger
 
-	mu      sync.Mutex
-	out     map[string]outbound
-	in      map[string]inbound
+	mu    sync.Mutex
+	store *store // nil until a key needs it
+	// The maps are by the key's name in the store.
+	out     map[string]*sequence
+	in      map[string]*inbound
 	wake    chan struct{}
 	closed  chan struct{}
 	running sync.WaitGroup
 }
 
-type outbound struct {
-	*sequence
-	file *stateFile
-}
-
 type inbound struct {
 	*window
-	file *stateFile // nil unless live
+	saved uint64
 }
+
+func outName(t *Tunnel) string { return "out-" + t.Out.Key.id }
+func inName(t *Tunnel) string  { return "in-" + t.In.Key.id }
 
 // NewKeyring keeps its state in dir, which it creates when it first needs it.
 func NewKeyring(dir string, live bool, log *slog.Logger) *Keyring {
 	k := &Keyring{
-		dir: dir, live: live, log: log, out: map[string]outbound{}, in: map[string]inbound{},
+		dir: dir, live: live, log: log, out: map[string]*sequence{}, in: map[string]*inbound{},
 		wake: make(chan struct{}, 1), closed: make(chan struct{}),
 	}
 	k.running.Go(k.keepAhead)
 	return k
 }
 
-// Encrypter returns the stage for a tunnel's outbound direction.
-func (k *Keyring) Encrypter(t *Tunnel, host Host, routed bool) (*Encrypter, error) {
+// claim is a key that the keyring is about to take on.
+type claim struct {
+	tunnel   *Tunnel
+	outbound bool
+	entry
+	last uint64 // the number that the state had
+}
+
+// Open takes on the tunnels' keys, all or none. It must come before their stages are made.
+func (k *Keyring) Open(tunnels []*Tunnel) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	id := t.Out.Key.id
-	if k.out[id].sequence == nil {
-		o, err := k.openOutbound(id)
-		if err != nil {
-			return nil, fmt.Errorf("tunnel %s: %w", t.Name, err)
+	var claims []claim
+	for _, t := range tunnels {
+		if t.Out != nil && k.out[outName(t)] == nil {
+			claims = append(claims, claim{tunnel: t, outbound: true, entry: entry{Key: outName(t)}})
 		}
-		k.out[id] = o
-	}
-	return &Encrypter{tunnel: t, sequence: k.out[id].sequence, host: host, routed: routed}, nil
-}
-
-func (k *Keyring) openOutbound(id string) (outbound, error) {
-	file, err := openState(k.dir, "esp-out-"+id)
-	if err != nil {
-		return outbound{}, err
-	}
-	s := &sequence{wake: k.wake}
-	if file.Sequence != nil {
-		s.last = *file.Sequence
-	} else {
-		var random [8]byte
-		_, _ = rand.Read(random[:]) // never fails
-		file.IVOffset = be.Uint64(random[:])
-	}
-	s.ivOffset = file.IVOffset
-	s.wanted.Store(ahead(s.last))
-	o := outbound{s, file}
-	if err := o.reserve(); err != nil {
-		file.close()
-		return outbound{}, err
-	}
-	return o, nil
-}
-
-func (o outbound) reserve() error {
-	if wanted := o.wanted.Load(); wanted > o.reserved.Load() {
-		if err := o.file.write(wanted); err != nil {
-			return err
+		if t.In == nil || k.in[inName(t)] != nil {
+			continue
 		}
-		o.reserved.Store(wanted)
+		if k.live {
+			claims = append(claims, claim{tunnel: t, entry: entry{Key: inName(t)}})
+		} else {
+			k.in[inName(t)] = &inbound{window: newWindow(0)}
+		}
+	}
+	if len(claims) == 0 {
+		return nil
+	}
+	if err := k.stake(claims); err != nil {
+		return err
+	}
+	for _, c := range claims {
+		if c.outbound {
+			s := &sequence{last: c.last, ivOffset: c.IVOffset, wake: k.wake}
+			s.wanted.Store(*c.Sequence)
+			s.reserved.Store(*c.Sequence)
+			k.out[c.Key] = s
+		} else {
+			k.in[c.Key] = &inbound{newWindow(c.last), c.last}
+		}
 	}
 	return nil
 }
 
-// Decrypter returns the stage for a tunnel's inbound direction. filter has the
-// last word on each inner packet.
-func (k *Keyring) Decrypter(t *Tunnel, filter func(*packet.Packet) packet.Verdict) (_ *Decrypter, err error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	id := t.In.Key.id
-	if k.in[id].window == nil {
-		in := inbound{window: newWindow(0)}
-		if k.live {
-			if in.file, err = openState(k.dir, "esp-in-"+id); err != nil {
-				return nil, fmt.Errorf("tunnel %s: %w", t.Name, err)
-			}
-			if in.file.Sequence != nil {
-				in.window = newWindow(*in.file.Sequence)
-			}
+// stake fills the claims in from the store, and writes them back as this process's.
+func (k *Keyring) stake(claims []claim) (err error) {
+	if k.store == nil {
+		if k.store, err = openStore(k.dir); err != nil {
+			return err
 		}
-		k.in[id] = in
 	}
-	return newDecrypter(t, k.in[id].window, filter), nil
+	old, err := startMigration(k.dir)
+	if err != nil {
+		return err
+	}
+	defer old.close()
+	if err := k.store.update(func() (entries []entry, err error) {
+		for i := range claims {
+			c := &claims[i]
+			if c.entry, err = old.merge(k.store.find(c.Key)); err == nil {
+				err = k.store.checkFree(c.entry)
+			}
+			if err != nil {
+				return nil, fmt.Errorf("tunnel %s: %w", c.tunnel.Name, err)
+			}
+			c.take(k.store.owner)
+			entries = append(entries, c.entry)
+		}
+		return entries, nil
+	}); err != nil {
+		return err
+	}
+	return old.retire()
+}
+
+func (c *claim) take(owner int64) {
+	if c.Sequence != nil {
+		c.last = *c.Sequence
+	} else if c.outbound {
+		var random [8]byte
+		_, _ = rand.Read(random[:]) // never fails
+		c.IVOffset = be.Uint64(random[:])
+	}
+	if c.Owner, c.Sequence = owner, new(c.last); c.outbound {
+		*c.Sequence = ahead(c.last)
+	}
 }
 
 func (k *Keyring) keepAhead() {
@@ -129,7 +147,7 @@ func (k *Keyring) keepAhead() {
 		case <-k.wake:
 		case <-ticker.C:
 		}
-		err := k.save()
+		err := k.save(func(s *sequence) uint64 { return s.wanted.Load() })
 		if err != nil && !failing {
 			k.log.Error("tunnels will stop sending when their reserved numbers run out", "error", err)
 		}
@@ -137,18 +155,41 @@ func (k *Keyring) keepAhead() {
 	}
 }
 
-func (k *Keyring) save() (err error) {
+// save writes the inbound numbers and, for each outbound key, the given one, if
+// any has changed. It writes all, in case the file was lost in the meantime.
+func (k *Keyring) save(number func(*sequence) uint64) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for _, o := range k.out {
-		err = errors.Join(err, o.reserve())
+	changed := false
+	for _, s := range k.out {
+		changed = changed || number(s) != s.reserved.Load()
 	}
 	for _, in := range k.in {
-		if top := in.published.Load(); in.file != nil && top > 0 && (in.file.Sequence == nil || top > *in.file.Sequence) {
-			err = errors.Join(err, in.file.write(top))
+		changed = changed || k.live && in.published.Load() != in.saved
+	}
+	if !changed {
+		return nil
+	}
+	entries := make([]entry, 0, len(k.out)+len(k.in))
+	for name, s := range k.out {
+		entries = append(entries, entry{name, new(number(s)), s.ivOffset, k.store.owner})
+	}
+	for name, in := range k.in {
+		if k.live {
+			entries = append(entries, entry{name, new(in.published.Load()), 0, k.store.owner})
 		}
 	}
-	return err
+	if err := k.store.update(func() ([]entry, error) { return entries, nil }); err != nil {
+		return err
+	}
+	for _, e := range entries {
+		if s := k.out[e.Key]; s != nil {
+			s.reserved.Store(*e.Sequence)
+		} else {
+			k.in[e.Key].saved = *e.Sequence
+		}
+	}
+	return nil
 }
 
 // Close saves the state. If idle, no stage will run again, and the numbers that
@@ -156,17 +197,14 @@ func (k *Keyring) save() (err error) {
 func (k *Keyring) Close(idle bool) error {
 	close(k.closed)
 	k.running.Wait()
-	err := k.save()
-	for _, o := range k.out {
+	if k.store == nil {
+		return nil
+	}
+	defer k.store.close()
+	return k.save(func(s *sequence) uint64 {
 		if idle {
-			err = errors.Join(err, o.file.write(o.last))
+			return s.last
 		}
-		o.file.close()
-	}
-	for _, in := range k.in {
-		if in.file != nil {
-			in.file.close()
-		}
-	}
-	return err
+		return s.wanted.Load()
+	})
 }

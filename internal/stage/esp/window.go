@@ -13,9 +13,9 @@ type window struct {
 	top uint64 // the highest so far
 	// floor and all below it are taken to have arrived before a restart.
 	floor uint64
-	seen  [windowWords]uint64
 	// published is top, for the workers and for the state file.
 	published atomic.Uint64
+	seen      [windowWords]uint64
 }
 
 func newWindow(floor uint64) *window {

@@ -1,0 +1,96 @@
+package policy
+
+import (
+	"slices"
+
+	"braid/internal/config"
+	"braid/internal/stage/classify"
+	"braid/internal/stage/esp"
+	"braid/packet"
+)
+
+// tunnels finds the tunnel that a packet is for, or from.
+type tunnels struct {
+	all   []tunnel
+	bySPI map[uint32]*tunnel
+	// Both classifiers give a claim. sendersFirst prefers a tunnel that can send the
+	// packet, and inOrder the first that has anything to do with it.
+	sendersFirst, inOrder *classify.Classifier
+}
+
+type tunnel struct {
+	*esp.Tunnel
+	// outClass and inClass are among the config's classes.
+	outClass, inClass uint16
+}
+
+// claim is a tunnel whose networks have a cleartext packet's addresses, or 0 for none.
+type claim uint16
+
+func sends(tunnel int) claim    { return claim(2*tunnel + 2) }
+func receives(tunnel int) claim { return sends(tunnel) + 1 }
+
+func (c claim) tunnel() int    { return int(c/2) - 1 }
+func (c claim) receives() bool { return c%2 == 1 }
+
+func newTunnels(cfg *config.Config, ports []string) (ts tunnels, err error) {
+	if len(cfg.Tunnels) == 0 {
+		return ts, nil
+	}
+	ts.all, ts.bySPI = make([]tunnel, len(cfg.Tunnels)), make(map[uint32]*tunnel, len(cfg.Tunnels))
+	var rules, senders, others, receivers []classify.Rule
+	for i := range cfg.Tunnels {
+		t := &cfg.Tunnels[i]
+		if ts.all[i].Tunnel = &t.Tunnel; t.In != nil {
+			ts.bySPI[t.In.SPI] = &ts.all[i]
+		}
+		out := classify.Rule{Match: t.Selector(), Class: uint16(sends(i))}
+		in := classify.Rule{Match: classify.Match{Src: t.RemoteNets, Dst: t.LocalNets}, Class: uint16(receives(i))}
+		if rules, receivers = append(rules, out, in), append(receivers, in); t.Out != nil {
+			senders = append(senders, out)
+		} else {
+			others = append(others, out)
+		}
+	}
+	forwards := false
+	for c, class := range cfg.Classes {
+		switch {
+		case class.Decrypt != "":
+			ts.all[cfg.TunnelIndex(class.Decrypt)].inClass = uint16(c)
+		case class.Encrypt != "" && len(class.Matches) == 0:
+			ts.all[cfg.TunnelIndex(class.Encrypt)].outClass = uint16(c)
+		case len(class.Matches) > 0 && !class.Drop:
+			forwards = true
+		}
+	}
+	// Only the packets of a class that forwards by a match need the second.
+	if ts.sendersFirst, err = classify.New(slices.Concat(senders, others, receivers), 0, ports); forwards && err == nil {
+		ts.inOrder, err = classify.New(rules, 0, ports)
+	}
+	return ts, err
+}
+
+// owner returns the tunnel whose ESP packet p is, or nil.
+func (ts *tunnels) owner(p *packet.Packet) *tunnel {
+	if spi, isESP := esp.SPI(p); isESP {
+		if t := ts.bySPI[spi]; t != nil && p.Dst() == t.Local {
+			return t
+		}
+	}
+	return nil
+}
+
+// otherSends reports whether a packet out of one tunnel is for another.
+func (ts *tunnels) otherSends(p *packet.Packet, own int) bool {
+	c := claim(ts.sendersFirst.Class(p))
+	if c != sends(own) {
+		return c != 0 && !c.receives()
+	}
+	// Only a tunnel whose two sides overlap would send what it has received.
+	for i := range ts.all {
+		if i != own && ts.all[i].Sends(p) {
+			return true
+		}
+	}
+	return false
+}
