@@ -31,6 +31,7 @@ type core struct {
 	transmitter *transmitter
 
 	bell      bell
+	roamer    roamer
 	busy      time.Duration // how long it has worked
 	lastRound time.Duration // how long it worked in the last poll
 	late      time.Duration // how long it has lately taken to wake
@@ -56,7 +57,9 @@ func (c *core) run() error {
 			lastBeat = now
 			c.beat.Store(int64(now))
 		}
-		if worked {
+		if worked && c.pipeline.seats.gathered.Load() {
+			lastWork, earned = now, 0 // no other core waits for this one
+		} else if worked {
 			lastWork, earned = now, min(earned+spinPerWork*(now-last), spinPerLate*c.late, longestSpin)
 		} else if now-lastWork > spinFor {
 			earned = max(earned-(now-last), 0)
@@ -134,5 +137,6 @@ func (c *core) sleep(now time.Duration) (worked bool) {
 	if _, err := unix.Ppoll(c.polls, &c.timeout, nil); err == nil && c.polls[0].Revents != 0 {
 		c.late += (min(c.bell.silence(), longestSpin) - c.late) / 4
 	}
+	c.roamer.slept += c.pipeline.now() - now
 	return false
 }

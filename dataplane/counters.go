@@ -21,7 +21,6 @@ type counters struct {
 	_               cpu.CacheLinePad
 	queued, free    atomic.Int64 // the dispatcher's
 	marked          atomic.Uint64
-	gathered        atomic.Bool
 	dispatcherBusy  atomic.Uint64
 	batches         histogram
 	_               cpu.CacheLinePad

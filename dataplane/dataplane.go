@@ -90,6 +90,7 @@ type Pipeline struct {
 	seats struct {
 		dispatcher, transmitter seat
 		workers                 []seat
+		gathered                atomic.Bool
 	}
 	stopping atomic.Bool
 	tracer   atomic.Pointer[tracer]

@@ -29,6 +29,7 @@ func (d *dispatcher) govern(now time.Duration) {
 	d.governor.look(t)
 	// A worker that has stalled on its own core cannot pass its role on.
 	d.gather(d.program.Gather && !d.governor.spread && !p.lanes[0].Stalled.Load())
+	d.core.roam(now, d.gathered)
 }
 
 func (d *dispatcher) gather(gathered bool) {
@@ -36,7 +37,7 @@ func (d *dispatcher) gather(gathered bool) {
 		return
 	}
 	d.gathered = gathered
-	d.pipeline.counters.gathered.Store(gathered)
+	d.pipeline.seats.gathered.Store(gathered)
 	for _, s := range []*seat{&d.pipeline.seats.workers[0], &d.pipeline.seats.transmitter} {
 		if gathered {
 			s.moveTo(d.core)

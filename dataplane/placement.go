@@ -90,4 +90,7 @@ func (p *Pipeline) placeRoles() {
 	c := on(p.cfg.Placement.Transmitter)
 	c.transmitter = p.transmitter
 	seats.transmitter.place(c)
+	for _, c := range p.cores {
+		first.roamer.cpus = append(first.roamer.cpus, c.cpu)
+	}
 }

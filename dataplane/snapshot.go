@@ -27,7 +27,7 @@ func (p *Pipeline) Snapshot() telemetry.Snapshot {
 		Held:            c.held.Load(),
 		Fragments:       c.fragments.Load(),
 		Marked:          c.marked.Load(),
-		Gathered:        c.gathered.Load(),
+		Gathered:        p.seats.gathered.Load(),
 		Panics:          c.panics.Load(),
 		Frames:          telemetry.Frames{Total: int64(p.cfg.Pool.Size()), Free: c.free.Load()},
 		Batches:         c.batches.read(),

@@ -4,6 +4,7 @@ package thread
 import (
 	"fmt"
 	"runtime"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -16,12 +17,26 @@ func init() { runtime.LockOSThread() }
 // thread ends with the goroutine.
 func Pin(cpu int) error {
 	runtime.LockOSThread()
-	var set unix.CPUSet
-	set.Set(cpu)
-	if err := unix.SchedSetaffinity(0, &set); err != nil {
+	if err := Confine(cpu); err != nil {
 		return fmt.Errorf("pin to CPU %d: %w", cpu, err)
 	}
 	return nil
+}
+
+// Confine changes the CPUs that a pinned goroutine's thread may run on.
+func Confine(cpus ...int) error {
+	var set unix.CPUSet
+	for _, cpu := range cpus {
+		set.Set(cpu)
+	}
+	return unix.SchedSetaffinity(0, &set)
+}
+
+// CPUTime returns how long the calling thread has run.
+func CPUTime() time.Duration {
+	var t unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // every kernel has this clock
+	return time.Duration(t.Nano())
 }
 
 // Allowed returns the CPUs that the process may use. There is at least one.
