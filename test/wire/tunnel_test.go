@@ -90,7 +90,8 @@ func TestTCPThroughATunnel(t *testing.T) {
 	for network, mtu := range map[string]string{"198.18.2.": "1446", "2001:db8:2::": "1426"} {
 		s := newSites(t)
 		fromA, fromB := tap(t, s.b, "r0"), tap(t, s.Router, "r1")
-		a, b := startRouter(t, s.Router, "--config", tunnelConfig(t, 0, network)), startRouter(t, s.b, "--config", tunnelConfig(t, 1, network))
+		// One end spreads the SA over its workers, and the other does as it sees fit.
+		a, b := startRouter(t, s.Router, "--config", tunnelConfig(t, 0, network), "--always-spread"), startRouter(t, s.b, "--config", tunnelConfig(t, 1, network))
 		for _, d := range directions(s.Line) {
 			contains(t, sh(t, d.from, "ping -c2 -i0.05 -W3 "+d.target), " 0% packet loss", "ttl=62")
 			t.Logf("over %s to %s: %.0f Mbit/s", network, d.target, iperf(t, d.from, d.to, d.target)*8/1e6)
@@ -102,7 +103,7 @@ func TestTCPThroughATunnel(t *testing.T) {
 			" 0% packet loss", "From 198.18.0.1 icmp_seq=1 Time to live exceeded")
 		for _, r := range []router{a, b} {
 			m := r.settle()
-			if n := m.sum("braid_dropped_packets_total", "esp_") - m.sum("braid_dropped_packets_total", "esp_too_big"); n > 0 || m.sum("braid_worker_packets_total", `"1"`) == 0 {
+			if n := m.sum("braid_dropped_packets_total", "esp_") - m.sum("braid_dropped_packets_total", "esp_too_big"); n > 0 || r == a && m.sum("braid_worker_packets_total", `"1"`) == 0 {
 				t.Errorf("%v ESP packets were dropped, or a worker got none", n)
 			}
 			text, _ := r.Get("/metrics")
