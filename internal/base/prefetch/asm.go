@@ -6,3 +6,6 @@ import "unsafe"
 
 //go:noescape
 func write(pointers unsafe.Pointer, n int)
+
+//go:noescape
+func writeRange(start unsafe.Pointer, bytes int)

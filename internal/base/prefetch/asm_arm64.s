@@ -13,3 +13,19 @@ loop:
 
 done:
 	RET
+
+TEXT ·writeRange(SB), NOSPLIT, $0-16
+	MOVD start+0(FP), R0
+	MOVD bytes+8(FP), R1
+	ADD  R0, R1
+	AND  $-64, R0
+
+loop:
+	CMP  R1, R0
+	BHS  done
+	PRFM (R0), PSTL1KEEP
+	ADD  $64, R0
+	B    loop
+
+done:
+	RET

@@ -5,3 +5,5 @@ package prefetch
 import "unsafe"
 
 func write(unsafe.Pointer, int) {}
+
+func writeRange(unsafe.Pointer, int) {}

@@ -10,14 +10,12 @@ import "unsafe"
 func Write[T any](pointers []*T) { write(unsafe.Pointer(unsafe.SliceData(pointers)), len(pointers)) }
 
 // Bytes prefetches all the lines of b, up to 2 KiB, to be written.
-func Bytes(b []byte) {
-	const line = 64
-	var lines [32]*byte
-	n := min(len(b)/line, len(lines))
-	for i := range n {
-		lines[i] = &b[i*line+line-1]
-	}
-	Write(lines[:n])
+func Bytes(b []byte) { Slice(b[:min(len(b), 2048)]) }
+
+// Slice prefetches all the lines of a slice, to be written.
+func Slice[T any](values []T) {
+	var value T
+	writeRange(unsafe.Pointer(unsafe.SliceData(values)), len(values)*int(unsafe.Sizeof(value)))
 }
 
 // Both prefetches two lines, to be written.

@@ -1,6 +1,8 @@
 package esp
 
 import (
+	"cmp"
+	"math"
 	"net/netip"
 	"time"
 
@@ -31,7 +33,9 @@ type Encrypter struct {
 // sender is a tunnel's outbound direction.
 type sender struct {
 	cipher
-	ends
+	outer    header
+	remote   netip.Addr
+	mtu      int // of the outer packets
 	ivOffset uint64
 	sequence *sequence
 	tunnel   *Tunnel
@@ -48,7 +52,7 @@ func (k *Keyring) Encrypter(g Group, host Host, routed bool) (*Encrypter, error)
 			return nil, err
 		}
 		s := k.out[outName(t)]
-		e.senders[i] = sender{c, ends{t.Local, t.Remote, t.MTU}, s.ivOffset, s, t}
+		e.senders[i] = sender{c, newHeader(t.Local, t.Remote, Protocol), t.Remote, cmp.Or(t.MTU, math.MaxInt), s.ivOffset, s, t}
 	}
 	return e, nil
 }
@@ -71,7 +75,7 @@ func (e *Encrypter) Before(batch []*packet.Packet) {
 // MTU returns the longest packet that p's tunnel takes now.
 func (e *Encrypter) MTU(p *packet.Packet) int {
 	s := e.senderOf(p)
-	return s.innerMTU(e.host.PathMTU(s.remote))
+	return (min(s.mtu, e.host.PathMTU(s.remote))-s.outer.length-headerLen-ivLen-icvLen)&^3 - trailerLen
 }
 
 // NewProcessor implements workers.Stage.
@@ -124,15 +128,15 @@ func (e *encrypter) encrypt(s *sender, p *packet.Packet) packet.Verdict {
 		forward.TakeHop(p)
 	}
 	padding := -(length + trailerLen) & 3
-	if !p.Resize(s.outerLen()+headerLen+ivLen, padding+trailerLen+icvLen) {
+	if !p.Resize(s.outer.length+headerLen+ivLen, padding+trailerLen+icvLen) {
 		return dropTooBig
 	}
-	writeHeader(p.Network(), s.local, s.remote, Protocol, class)
-	esp := p.Network()[s.outerLen():]
+	s.outer.write(p.Network(), class)
+	esp := p.Network()[s.outer.length:]
 	be.PutUint64(esp, uint64(s.spi)<<32|p.Scratch&0xffffffff)
 	be.PutUint64(esp[headerLen:], p.Scratch+s.ivOffset)
 	plain := esp[headerLen+ivLen : len(esp)-icvLen]
-	copy(plain[length:], "\x01\x02\x03"[:padding])
+	copy(plain[length:length+4], "\x01\x02\x03\x04") // the trailer and the tag overwrite what is not padding
 	plain[len(plain)-2], plain[len(plain)-1] = byte(padding), next
 	var in inputs
 	s.key.Seal(&in.nonce, in.fill(&s.cipher, esp[headerLen:], p.Scratch), esp[headerLen+ivLen:])

@@ -56,27 +56,6 @@ type SA struct {
 	Key Key
 }
 
-// ends is what the outer header depends on.
-type ends struct {
-	local, remote netip.Addr
-	mtu           int
-}
-
-func (t *ends) outerLen() int {
-	if t.local.Is4() {
-		return ipv4Len
-	}
-	return ipv6Len
-}
-
-// innerMTU returns the longest packet that fits an outer one of the given length.
-func (t *ends) innerMTU(outer int) int {
-	if t.mtu != 0 {
-		outer = min(outer, t.mtu)
-	}
-	return (outer-t.outerLen()-headerLen-ivLen-icvLen)&^3 - trailerLen
-}
-
 // Sends reports whether a cleartext packet is for the tunnel.
 func (t *Tunnel) Sends(p *packet.Packet) bool {
 	return t.RemoteNets.Has(p.Dst()) && t.LocalNets.Has(p.Src())
@@ -100,33 +79,4 @@ func SPI(p *packet.Packet) (spi uint32, ok bool) {
 type Group struct {
 	Tunnels []*Tunnel
 	First   uint16
-}
-
-// trafficClass returns the DSCP and ECN bits of an IP header.
-func trafficClass(ip []byte) uint8 {
-	if ip[0]>>4 == 4 {
-		return ip[1]
-	}
-	return ip[0]<<4 | ip[1]>>4
-}
-
-// writeHeader writes an IP header for a packet that fills ip.
-func writeHeader(ip []byte, src, dst netip.Addr, protocol, class uint8) {
-	const hopLimit = 64
-	if dst.Is6() {
-		be.PutUint64(ip, 6<<60|uint64(class)<<52|uint64(len(ip)-ipv6Len)<<16|uint64(protocol)<<8|hopLimit)
-		*(*[16]byte)(ip[8:]), *(*[16]byte)(ip[24:]) = src.As16(), dst.As16()
-		return
-	}
-	// With "don't fragment" set, the identification may be 0 (RFC 6864).
-	be.PutUint64(ip, 0x45<<56|uint64(class)<<48|uint64(len(ip))<<32|0x4000)
-	be.PutUint32(ip[8:], hopLimit<<24|uint32(protocol)<<16)
-	*(*[4]byte)(ip[12:]), *(*[4]byte)(ip[16:]) = src.As4(), dst.As4()
-	resum(ip)
-}
-
-// resum sets an IPv4 header's checksum.
-func resum(ip []byte) {
-	ip[10], ip[11] = 0, 0
-	be.PutUint16(ip[10:], ^packet.Sum(ip[:ip[0]&0x0f*4], 0))
 }

@@ -39,7 +39,8 @@ func (e *encrypter) refuse(p *packet.Packet, kind icmpKind, mtu int, otherwise p
 	if !p.Resize(header+icmpLen, min(longest-header-icmpLen-len(p.Network()), 0)) {
 		return
 	}
-	writeHeader(p.Network(), from, to, protocol, 0)
+	ip := newHeader(from, to, protocol)
+	ip.write(p.Network(), 0)
 	message := p.Network()[header:]
 	be.PutUint64(message, uint64(be.Uint16(typeAndCode[:]))<<48|uint64(mtu))
 	var pseudo uint16
