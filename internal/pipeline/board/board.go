@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"braid/internal/base/prefetch"
 	"braid/internal/base/units"
 	"braid/packet"
 	"braid/reorder"
@@ -158,7 +159,12 @@ func (b *Board) Poll(now time.Duration, w int) {
 		if taken := l.Taken.Load(); int32(taken-oldest) < 0 {
 			oldest = taken
 		}
-		l.limit = oldest + l.mask + 1
+		// The slots that have come free were last read by other cores.
+		for limit := oldest + l.mask + 1; l.limit != limit; {
+			free := l.Jobs(l.limit, limit)
+			prefetch.Slice(free)
+			l.limit += uint32(len(free))
+		}
 	}
 	l.up = (w == 0 || !b.confined) && !l.Stalled.Load() && (time.Duration(l.BenchedUntil.Load()) <= now || !b.otherUp(w))
 }
