@@ -32,7 +32,7 @@ const (
 	// batchSize is the most packets that a port or a stage gets at once.
 	batchSize = 64
 	// laneSlots is the size of a worker's ring.
-	laneSlots = 256
+	laneSlots = board.Slots
 	// maxPorts and maxClasses fit one bit each into a word.
 	maxPorts, maxClasses = 64, 64
 	maxWorkers           = 256
@@ -134,7 +134,7 @@ func FramesNeeded(ports, workers, queueLimit int) int {
 }
 
 // window is the most packets between dispatch and release.
-func window(workers int) int { return min(max(1024, workers*laneSlots), egressSlots*2) }
+func window(workers int) int { return board.Window(workers) }
 
 func (p *Pipeline) now() time.Duration { return time.Since(p.start) }
 

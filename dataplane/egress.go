@@ -10,7 +10,7 @@ import (
 
 const (
 	// egressSlots bounds the frames that one slow or dead port can hold.
-	egressSlots = 2048
+	egressSlots = board.EgressSlots
 	// A fair queue has fairSlots, and hands on fairAhead packets before their time.
 	fairSlots, fairAhead = egressSlots / 2, 8
 	// paceBurst is how much lost time a paced port may make up at once.

@@ -5,7 +5,6 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"time"
 
 	"braid/internal/base/units"
 	"braid/internal/pipeline/board"
@@ -16,13 +15,8 @@ import (
 	"braid/workers"
 )
 
-const (
-	// horizon is how much work a worker's ring should hold: enough to last
-	// while the dispatcher's core sends a batch or wakes up.
-	horizon = 200 * time.Microsecond
-	// standardFrame is the largest Ethernet frame at an MTU of 1500.
-	standardFrame = 1514
-)
+// standardFrame is the largest Ethernet frame at an MTU of 1500.
+const standardFrame = 1514
 
 // Policy is what the pipeline does with packets.
 type Policy struct {
@@ -103,8 +97,8 @@ func (p *Pipeline) compile(policy Policy) (*program, error) {
 		Groups:    prog.groups[:],
 		Lanes:     p.lanes,
 		Window:    window(len(p.lanes)),
-		Depth:     2,
-		Horizon:   horizon,
+		Depth:     board.Depth,
+		Horizon:   board.Horizon,
 		Shared:    slices.Contains(p.cfg.Placement.Workers, p.cfg.Placement.Dispatcher) || slices.Contains(p.cfg.Placement.Workers, p.cfg.Placement.Transmitter),
 	}
 	for c, class := range policy.Classes {

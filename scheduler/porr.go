@@ -52,6 +52,3 @@ func (s *porr) Tick(now time.Duration) time.Duration {
 	}
 	return now + replanEvery
 }
-
-// Gap is Gap_d in nanoseconds, for the simulator's model of the paper's machine.
-func (s *porr) Gap() float64 { return s.plan.Gap }

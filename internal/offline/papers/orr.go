@@ -67,7 +67,8 @@ func orrPackets(o *Outcome, equal, unequal []sim.Result) {
 	reordered := func(r sim.Result) float64 { return 100 * r.ReorderedRatio }
 	throughput := func(r sim.Result) float64 { return r.Throughput / 1e3 }
 	for _, pair := range [][2]string{{"porr", "srr-orr"}, {"srr-orr", "srr"}, {"srr-orr", "rr"}} {
-		o.below(fmt.Sprintf("Reordering, 2 to 20 workers: %s over %s", pair[0], pair[1]), 1, mean(pair[0], reordered)/mean(pair[1], reordered))
+		o.below(fmt.Sprintf("Reordering, 2 to 20 workers: %s over %s", pair[0], pair[1]), 1, mean(pair[0], reordered)/mean(pair[1], reordered)).ifNot(
+			"On equal workers, srr-orr has the quanta of srr.")
 	}
 	o.below("Throughput: rr over the next lowest", 1, mean("rr", throughput)/min(mean("porr", throughput), mean("srr-orr", throughput), mean("srr", throughput)))
 	o.Charts = append(o.Charts, sim.Compare(equal, "Throughput, equal workers", "kB/s", throughput), sim.Compare(equal, "Reordered, order off", "%", reordered))

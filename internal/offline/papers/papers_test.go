@@ -27,7 +27,7 @@ func TestEveryClaimHoldsOrHasItsReason(t *testing.T) {
 			}
 		}
 	}
-	if documented := 5; failing != documented {
+	if documented := 6; failing != documented {
 		t.Errorf("%d claims do not hold, and docs/papers.md says %d", failing, documented)
 	}
 }

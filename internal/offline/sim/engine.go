@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"math"
-	"slices"
 	"time"
 
 	"braid/internal/base/ring"
@@ -13,8 +12,8 @@ import (
 	"braid/scheduler"
 )
 
-// engine is one run: one scheduler on one number of workers. This file is the
-// dispatcher, and machine.go the rest.
+// engine is one run: one scheduler on one number of workers. The machine
+// comes from the scenario alone, and so is the same for every scheduler.
 type engine struct {
 	*Scenario
 	now      time.Duration
@@ -28,14 +27,8 @@ type engine struct {
 
 	board   *board.Board
 	planner scheduler.Planner
-	// rounds is set for the schedulers that follow the ORR paper's plan, when
-	// the machine is that paper's.
-	rounds       interface{ Gap() float64 }
-	dispatcherAt float64 // when the dispatcher has passed on all that was sent
-	dueAt        time.Duration
-	fed          []int // the workers that the scheduler has just sent to
-	batch        []*packet.Packet
 
+	dispatcher  dispatcher
 	workers     []worker
 	transmitter ring.FIFO[int] // the worker of each packet that waits for it
 	link        link
@@ -51,19 +44,7 @@ type item struct {
 	in, out int
 	factor  float64
 	ready   time.Duration // when it has reached its worker
-}
-
-// host lets the model see each Send.
-type host struct {
-	scheduler.Host
-	engine *engine
-}
-
-func (h host) Send(p *packet.Packet, w int) (float64, bool) { return h.SendAt(p, w, 0) }
-
-func (h host) SendAt(p *packet.Packet, w int, start time.Duration) (float64, bool) {
-	h.engine.sent(h.engine.packets[p.Frame()], w)
-	return h.Host.SendAt(p, w, start)
+	moved   bool          // its flow's previous packet went to another worker
 }
 
 func newEngine(s *Scenario, name string, workers int) (*engine, error) {
@@ -71,7 +52,8 @@ func newEngine(s *Scenario, name string, workers int) (*engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &engine{Scenario: s, bytes: make([]byte, longestPacket*mostResize), dueAt: math.MaxInt64}
+	e := &engine{Scenario: s, bytes: make([]byte, longestPacket*mostResize)}
+	e.dispatcher = dispatcher{unpaid: ring.NewFIFO[float64](mostUnpaid), dueAt: math.MaxInt64}
 	cfg := board.Config{
 		Scheduler: scheduler.Config{QueueLimit: s.QueueLimit, MaxPacket: maxPacket, Tuning: s.Tuning},
 		Factory: func(cfg scheduler.Config, h scheduler.Host) (scheduler.Scheduler, error) {
@@ -79,16 +61,16 @@ func newEngine(s *Scenario, name string, workers int) (*engine, error) {
 		},
 		Order:  s.Order,
 		Lanes:  board.NewLanes(workers, s.Workers.Ring),
-		Window: max(1024, workers*ring.Size(s.Workers.Ring)),
+		Window: board.Window(workers),
 		Depth:  1,
 	}
 	if s.Workers.Horizon > 0 && !s.Workers.Exclusive {
-		cfg.Depth, cfg.Horizon = 2, s.Workers.Horizon
+		cfg.Depth, cfg.Horizon = board.Depth, s.Workers.Horizon
 	}
 	for _, c := range s.Classes {
 		cfg.Scheduler.Classes = append(cfg.Scheduler.Classes, c.Class)
 	}
-	if s.Stated && name != "auto" { // which is to get by on what it measures
+	if s.Stated {
 		cfg.Stated = s.statedCosts(workers)
 	}
 	if s.Link.Rate > 0 {
@@ -100,9 +82,6 @@ func newEngine(s *Scenario, name string, workers int) (*engine, error) {
 		return nil, err
 	}
 	e.planner, _ = e.board.Scheduler.(scheduler.Planner)
-	if s.Workers.Exclusive {
-		e.rounds, _ = e.board.Scheduler.(interface{ Gap() float64 })
-	}
 	e.link.fair, e.transmitter = e.board.NewLinkQueue(s.Link.Queue), ring.NewFIFO[int](cfg.Window)
 	for w, lane := range cfg.Lanes {
 		e.workers = append(e.workers, worker{Lane: lane, speed: s.Workers.Speeds[w%len(s.Workers.Speeds)]})
@@ -145,8 +124,7 @@ func (e *engine) run(ctx context.Context, progress func(float64)) error {
 		switch e.now = ev.at; ev.kind {
 		case arrival:
 			g := e.generators[ev.id]
-			e.batch = append(e.batch[:0], e.generate(g))
-			e.board.Enqueue(e.now, e.batch)
+			e.arrive(g)
 			e.calendar.add(g.nextArrival(), arrival, int(ev.id))
 		case wake:
 			e.workers[ev.id].waking = false
@@ -159,9 +137,6 @@ func (e *engine) run(ctx context.Context, progress func(float64)) error {
 		case departed:
 			e.depart()
 		case due:
-			if e.now >= e.dueAt {
-				e.dueAt = math.MaxInt64
-			}
 		case changed:
 			e.change(e.Workers.Changes[ev.id])
 		case sampled:
@@ -174,7 +149,7 @@ func (e *engine) run(ctx context.Context, progress func(float64)) error {
 	}
 }
 
-func (e *engine) generate(g *generator) *packet.Packet {
+func (e *engine) generate(g *generator) *item {
 	if len(e.free) == 0 {
 		it := new(item)
 		it.Init(len(e.packets), e.bytes)
@@ -190,64 +165,7 @@ func (e *engine) generate(g *generator) *packet.Packet {
 	it.flow.sent++
 	g.waiting++
 	e.tally.offer(e.now, it)
-	return &it.Packet
-}
-
-// topUp fills the backlogs, taking from the sources in turn.
-func (e *engine) topUp() {
-	e.batch = e.batch[:0]
-	for more := true; more; {
-		more = false
-		for _, g := range e.backlogged {
-			if g.waiting < g.Backlog {
-				e.batch, more = append(e.batch, e.generate(g)), true
-			}
-		}
-	}
-	for batch := range slices.Chunk(e.batch, 64) {
-		e.board.Enqueue(e.now, batch)
-	}
-}
-
-func (e *engine) dispatch() {
-	for again := true; again; {
-		e.topUp()
-		before := len(e.fed)
-		e.board.Dispatch(e.now)
-		again = len(e.backlogged) > 0 && len(e.fed) > before
-		for _, p := range e.board.Dropped {
-			it := e.packets[p.Frame()]
-			it.source.waiting--
-			e.tally.leaveQueue(it)
-			e.drop(it, p.Verdict.String())
-		}
-		e.board.Dropped = e.board.Dropped[:0]
-	}
-	for _, w := range e.fed {
-		if e.board.Publish(w) {
-			e.work(w)
-		}
-	}
-	e.fed = e.fed[:0]
-	if e.planner != nil {
-		e.planner.Plan()
-	}
-	if at := max(e.board.Due(), e.now+1); at < e.dueAt {
-		e.dueAt = at
-		e.calendar.add(at, due, 0)
-	}
-}
-
-// sent charges the dispatcher, which passes on one packet at a time.
-func (e *engine) sent(it *item, w int) {
-	if e.rounds != nil && w == 0 && e.board.Backlog(0) == 0 && e.dispatcherAt > 0 {
-		e.dispatcherAt += e.rounds.Gap()
-	}
-	e.dispatcherAt = max(e.dispatcherAt, float64(e.now)) + e.Dispatcher.Of(it.in)
-	it.ready = time.Duration(e.dispatcherAt)
-	e.workers[w].received, e.fed = it.ready, append(e.fed, w)
-	it.source.waiting--
-	e.tally.dispatch(e.now, it, w, float64(e.cost(it, w))+e.link.time(it.out))
+	return it
 }
 
 func (e *engine) drop(it *item, reason string) {

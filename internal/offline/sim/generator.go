@@ -13,9 +13,10 @@ import (
 // flow is one flow's state, at the source and at the receiver.
 type flow struct {
 	hash, sent uint32
+	collected  uint32 // the highest number that the transmitter has seen
 	// For the count of remapped flows.
 	interval          int32
-	worker            int16
+	worker            int16 // of the latest packet, or -1
 	persistent, moved bool
 	// tracked is the flow's place in the fairness bookkeeping, from 1, or 0.
 	tracked int32
@@ -42,14 +43,28 @@ type generator struct {
 	nextStep time.Duration
 	clock    float64 // the time of the latest arrival, unrounded
 	waiting  int     // packets in the scheduler
+	// window is how many packets a backlogged source keeps there. It shrinks by one
+	// with each drop and grows back slowly, as TCP's does. To replace each drop at
+	// once would flood a scheduler that holds fewer than Backlog.
+	window float64
 }
+
+// served notes that a packet has gone from the scheduler to a worker.
+func (g *generator) served() {
+	if g.waiting--; g.window < float64(g.Backlog) {
+		g.window += 1 / g.window
+	}
+}
+
+// refused notes that a packet was dropped before it reached a worker.
+func (g *generator) refused() { g.waiting, g.window = g.waiting-1, max(g.window-1, 1) }
 
 func newGenerator(s *Scenario, index, copy, workers int) *generator {
 	g := &generator{
 		Source: &s.Traffic[index], index: index, copy: copy, workers: workers, current: -1,
 		random: rand.New(rand.NewPCG(uint64(s.Seed), uint64(index)<<32|uint64(copy))),
 	}
-	g.flows, g.rate = make([]*flow, g.Flows), g.Rate
+	g.flows, g.rate, g.window = make([]*flow, g.Flows), g.Rate, float64(g.Backlog)
 	if g.Bias.Peak > 0 {
 		g.flows, g.hrw = make([]*flow, 2*g.Flows), plan.NewHRW(workers, s.Tuning.Fibonacci)
 	}
@@ -103,7 +118,7 @@ func (g *generator) next(now time.Duration) (_ *flow, length int) {
 	g.left--
 	f := g.flows[g.current]
 	if f == nil || g.FlowLength > 0 && g.random.Float64()*g.FlowLength < 1 {
-		f = &flow{hash: g.key(g.current >= g.Flows), interval: -2}
+		f = &flow{hash: g.key(g.current >= g.Flows), interval: -2, worker: -1}
 		g.flows[g.current] = f
 	}
 	return f, length

@@ -29,7 +29,11 @@ func (e *engine) cost(it *item, w int) time.Duration {
 	if len(costs) == 0 {
 		costs = e.Classes[it.Class].Costs
 	}
-	return time.Duration(max(math.Round(costs[w%len(costs)].Of(it.in)*it.factor/e.workers[w].speed), 1))
+	cost := costs[w%len(costs)].Of(it.in) * it.factor / e.workers[w].speed
+	if it.moved {
+		cost += e.MoveCost.Of(it.in)
+	}
+	return time.Duration(max(math.Round(cost), 1))
 }
 
 // work begins a worker's next job, if it can.
@@ -49,8 +53,8 @@ func (e *engine) work(id int) {
 		e.calendar.add(start, wake, id)
 		return
 	}
-	// ORR processes a whole turn before it sends any of it.
-	if e.rounds == nil {
+	// An exclusive worker processes all that it has received before it sends any of it.
+	if !e.Workers.Exclusive {
 		end = w.begun + 1
 	}
 	at := e.now
@@ -99,6 +103,7 @@ func (e *engine) transmit(paid bool) {
 			return
 		}
 		e.transmitter.Discard(1)
+		e.tally.collect(e.now, it)
 		e.ready = e.board.Buffer.Push(job.Ticket, job.Packet, e.ready[:0])
 		w.Taken.Add(1)
 		e.board.Release(len(e.ready))

@@ -14,9 +14,14 @@ import (
 	"braid/internal/base/units"
 	"braid/internal/config"
 	y "braid/internal/config/yamlfile"
+	"braid/internal/pipeline/board"
 	"braid/reorder"
 	"braid/scheduler"
 )
+
+// These are the nanoseconds that "braid bench" measures as dispatcher-drop and
+// flow-move. docs/simulator.md names the machine.
+const dropCost, moveCost = 25, 140
 
 // Scenario is a machine, its traffic, and the schedulers to compare.
 type Scenario struct {
@@ -30,14 +35,17 @@ type Scenario struct {
 	Tuning     scheduler.Tuning
 	Order      reorder.Mode
 	QueueLimit int
-	// Stated tells the schedulers, but for auto, each class's cost on each worker.
+	// Stated tells the schedulers each class's cost on each worker.
 	Stated bool
 
 	Workers                 Workers
 	Dispatcher, Transmitter units.Cost
-	Link                    Link
-	Classes                 []Class
-	Traffic                 []Source
+	// DropCost is the dispatcher's time for a packet that the scheduler drops.
+	// MoveCost is a worker's extra time for a packet whose flow was last on another.
+	DropCost, MoveCost units.Cost
+	Link               Link
+	Classes            []Class
+	Traffic            []Source
 
 	costs []units.Cost // of the classes that have none
 }
@@ -50,7 +58,7 @@ type Workers struct {
 	Ring    int
 	Horizon time.Duration
 	// Exclusive is the machine of the ORR paper, where a worker does one thing
-	// at a time: receive, process or send.
+	// at a time: it receives a batch, processes all of it, and then sends it.
 	Exclusive bool
 	Changes   []Change
 }
@@ -82,9 +90,10 @@ func Load(root *y.Node) (*Scenario, error) {
 	s := &Scenario{
 		Seed: 1, Duration: time.Second, WarmUp: -1, Samples: 100,
 		Schedulers: scheduler.Names(), QueueLimit: config.DefaultQueueLimit,
-		Workers: Workers{Speeds: []float64{1}, Ring: 256, Horizon: 200 * time.Microsecond},
-		Link:    Link{Queue: 2048},
-		costs:   []units.Cost{{Fixed: 1000}},
+		Workers:  Workers{Speeds: []float64{1}, Ring: board.Slots, Horizon: board.Horizon},
+		Link:     Link{Queue: board.EgressSlots},
+		DropCost: units.Cost{Fixed: dropCost}, MoveCost: units.Cost{Fixed: moveCost},
+		costs: []units.Cost{{Fixed: 1000}},
 	}
 	var durationAt, warmUpAt y.Position
 	if err := (y.Fields{
@@ -101,6 +110,8 @@ func Load(root *y.Node) (*Scenario, error) {
 		"cost":        y.List(&s.costs, config.ParseEmulated),
 		"dispatcher":  y.Value(&s.Dispatcher, config.ParseEmulated),
 		"transmitter": y.Value(&s.Transmitter, config.ParseEmulated),
+		"drop_cost":   y.Value(&s.DropCost, config.ParseEmulated),
+		"move_cost":   y.Value(&s.MoveCost, config.ParseEmulated),
 		"link":        s.Link.read,
 		"classes":     y.Each(s.readClass),
 		"traffic":     y.Each(s.readSource),

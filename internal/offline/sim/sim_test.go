@@ -46,7 +46,7 @@ func TestAgreesWithQueueingTheory(t *testing.T) {
 }
 
 func TestEachStageCanBeTheLimit(t *testing.T) {
-	for setting, pps := range map[string]float64{"dispatcher: 20us": 50e3, "transmitter: 25us": 40e3, "link: 80Mbit": 10e3, "seed: 2": 400e3} {
+	for setting, pps := range map[string]float64{"dispatcher: 20us": 50e3, "transmitter: 25us": 40e3, "link: 80Mbit": 10e3, "move_cost: 0": 400e3} {
 		r := run(t, "{schedulers: snm, workers: 4, cost: 10us, traffic: {rate: backlogged, size: 1000}, "+setting+"}")[0]
 		within(t, setting, r.PPS, pps, 0.01)
 	}

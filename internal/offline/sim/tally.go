@@ -23,6 +23,9 @@ type Result struct {
 	// Occupancy is the packets in the reorder buffer, over time.
 	Occupancy    float64 `json:"reorder_occupancy_mean"`
 	MaxOccupancy int     `json:"reorder_occupancy_max"`
+	// Overtaken is the share of the packets that reach the transmitter after a later
+	// one of their flow, whether or not it then restores the order.
+	Overtaken float64 `json:"overtaken_ratio"`
 	// Remapped is the share of the flows with packets in two intervals running
 	// that changed workers in the second.
 	Remapped float64 `json:"remapped_ratio"`
@@ -82,9 +85,10 @@ type tally struct {
 	fairness fairness
 	current  Sample
 
-	held               int
-	heldSince          time.Duration
-	persistent, remaps uint64
+	held                 int
+	heldSince            time.Duration
+	persistent, remaps   uint64
+	collected, overtaken uint64
 }
 
 type counts struct {
@@ -156,6 +160,15 @@ func (t *tally) process(start time.Duration, it *item, w int, cost time.Duration
 	}
 }
 
+func (t *tally) collect(now time.Duration, it *item) {
+	if now >= t.from {
+		if t.collected++; it.seq < it.flow.collected {
+			t.overtaken++
+		}
+	}
+	it.flow.collected = max(it.flow.collected, it.seq)
+}
+
 func (t *tally) hold(now time.Duration, held int) {
 	if now >= t.from {
 		t.result.Occupancy += float64(t.held) * float64(now-max(t.heldSince, t.from))
@@ -204,7 +217,7 @@ func (t *tally) finish(s *Scenario) Result {
 		r.Utilisation += float64(busy) / float64(span) / float64(len(t.busy))
 	}
 	r.Occupancy, r.LinkDemand, r.LinkUtilisation = r.Occupancy/float64(span), r.LinkDemand/float64(span), t.all.link/span.Seconds()
-	r.Remapped = ratio(t.remaps, t.persistent)
+	r.Remapped, r.Overtaken = ratio(t.remaps, t.persistent), ratio(t.overtaken, t.collected)
 	r.RelativeFairness, r.Gini = t.fairness.widest/1e9, t.fairness.gini/float64(max(t.fairness.samples, 1))
 	for i := range t.sources {
 		c := &t.sources[i]

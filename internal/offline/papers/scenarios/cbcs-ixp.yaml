@@ -12,6 +12,9 @@ classes:
   - {name: medium, cost: 2.5us}
   - {name: low cpu low bw, cost: 177ns}
   - {name: high cpu high bw, cost: 5us}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - {class: high cpu low bw, copies: 4, rate: 4499pps, size: 42-48, cost_spread: 0.2}
   - {class: low cpu high bw, copies: 4, rate: 4499pps, size: 120-127, cost_spread: 0.26}

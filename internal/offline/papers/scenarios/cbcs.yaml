@@ -13,6 +13,9 @@ classes:
   - {name: mpeg2, cost: 25ms}
   - {name: decryption, cost: 2ms}
   - {name: encryption, cost: 2ms}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - {class: mpeg2, copies: 10, rate: 5pps, size: 1500-24000, cost_spread: 0.6, resize: 0.11-0.36}
   - {class: decryption, copies: 10, rate: 40pps, size: 4000-16000, cost_spread: 0.5, resize: 0.25}

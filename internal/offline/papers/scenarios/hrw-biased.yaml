@@ -9,6 +9,9 @@ workers: {count: 6, horizon: 0}
 cost: 2728ns
 queue_limit: 2202
 tuning: {hrw_interval: 1ms, hrw_hash: fibonacci}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - copies: 10
     walk: {least: 50kpps, most: 366.6kpps, step: 66.7kpps, every: 15ms}

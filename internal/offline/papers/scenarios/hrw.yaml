@@ -10,6 +10,9 @@ workers: {count: 16, horizon: 0}
 cost: 2728ns
 queue_limit: 5872
 tuning: {hrw_interval: 1ms, hrw_hash: fibonacci}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - copies: 26
     walk: {least: 50kpps, most: 366.6kpps, step: 66.7kpps, every: 15ms}

@@ -15,6 +15,9 @@ classes:
   - {name: d, reservation: 0.1}
   - {name: e, reservation: 0.1}
   - {name: f, reservation: 0.1}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - &flow {class: a, rate: 500 kB/s, size: 20-1500}
   - {<<: *flow, class: b}

@@ -12,5 +12,8 @@ cost: 6us/byte
 dispatcher: 1us/byte
 transmitter: 1us/byte
 tuning: {granularity: 3}
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - {rate: backlogged, size: 20-1500}

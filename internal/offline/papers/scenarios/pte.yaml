@@ -8,5 +8,8 @@ costs: stated
 workers: {count: [2, 4, 8, 12, 16, 20], horizon: 0}
 cost: 60ns/byte
 queue_limit: 8192
+# The paper charges nothing for a drop, or for moving a flow.
+drop_cost: 0
+move_cost: 0
 traffic:
   - {rate: backlogged, flows: 1000, same_flow: 0.5, size: 50-1500}
