@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"braid/internal/base/suggest"
 	"braid/internal/base/units"
@@ -17,12 +18,12 @@ func Text(to *string) Reader {
 	return Value(to, func(text string) (string, error) { return text, nil })
 }
 
-var namePattern = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_. -]{0,63}$`)
+var namePattern = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_. -]*$`)
 
 // Name reads a name that is safe to print anywhere, in lower case.
 func Name(to *string) Reader {
 	return Value(to, func(text string) (string, error) {
-		if !namePattern.MatchString(text) {
+		if utf8.RuneCountInString(text) > 64 || !namePattern.MatchString(text) {
 			return "", fmt.Errorf("%q is not a name; use up to 64 letters, digits, spaces and _ . -, and start with a letter or digit", text)
 		}
 		return strings.ToLower(text), nil

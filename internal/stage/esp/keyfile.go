@@ -1,20 +1,20 @@
 package esp
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 	"unicode"
 	"unicode/utf8"
+
+	"golang.org/x/sys/unix"
 
 	"braid/internal/base/textfile"
 )
@@ -23,28 +23,39 @@ const howToMake = `make a key with "(umask 077; openssl rand -hex 36 >FILE)"`
 
 var looksLikeKey = regexp.MustCompile(`[0-9a-fA-F]{32}|^(0s)?([A-Za-z0-9+/]{27}=|[A-Za-z0-9+]{48})$`)
 
+// readPrivate returns the start of a file that only its owner can read. A hub has
+// thousands of them, and an os.File would double the system calls for each.
+func readPrivate(path string) ([]byte, error) {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	switch failed := (&fs.PathError{Op: "open", Path: path, Err: err}); {
+	case errors.Is(err, fs.ErrPermission):
+		return nil, notOurs(path, failed)
+	case err != nil && (looksLikeKey.MatchString(path) || looksLikeKey.MatchString(filepath.Base(path))):
+		return nil, errors.New("this looks like a key, not a file; put it in a file that only its owner can read, and name that")
+	case err != nil:
+		return nil, fmt.Errorf("%w; %s", failed, howToMake)
+	}
+	defer unix.Close(fd)
+	var stat unix.Stat_t
+	switch err := unix.Fstat(fd, &stat); {
+	case err != nil:
+		return nil, &fs.PathError{Op: "stat", Path: path, Err: err}
+	case stat.Mode&unix.S_IFMT != unix.S_IFREG:
+		return nil, fmt.Errorf("%s is not a regular file", path)
+	case stat.Mode&0o077 != 0:
+		return nil, fmt.Errorf("%s is open to others than its owner (mode %04o); run \"chmod 600 %[1]s\"", path, stat.Mode&0o777)
+	}
+	var data [4096]byte
+	n, err := unix.Read(fd, data[:])
+	if err != nil {
+		return nil, &fs.PathError{Op: "read", Path: path, Err: err}
+	}
+	return slices.Clone(data[:n]), nil
+}
+
 // ReadKey reads a key from a file that only its owner can read. No error quotes the file.
 func ReadKey(path string) (Key, error) {
-	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-	switch {
-	case errors.Is(err, fs.ErrPermission):
-		return Key{}, notOurs(path, err)
-	case err != nil && (looksLikeKey.MatchString(path) || looksLikeKey.MatchString(filepath.Base(path))):
-		return Key{}, errors.New("this looks like a key, not a file; put it in a file that only its owner can read, and name that")
-	case err != nil:
-		return Key{}, fmt.Errorf("%w; %s", err, howToMake)
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	switch {
-	case err != nil:
-		return Key{}, err
-	case !info.Mode().IsRegular():
-		return Key{}, fmt.Errorf("%s is not a regular file", path)
-	case info.Mode().Perm()&0o077 != 0:
-		return Key{}, fmt.Errorf("%s is open to others than its owner (mode %04o); run \"chmod 600 %[1]s\"", path, info.Mode().Perm())
-	}
-	data, err := io.ReadAll(io.LimitReader(file, 4096))
+	data, err := readPrivate(path)
 	if err != nil {
 		return Key{}, err
 	}
@@ -72,6 +83,9 @@ var (
 // decodeKey returns the bytes that a file stands for, or nil. Text is never taken
 // for raw bytes, so that a password of the right length cannot become a key.
 func decodeKey(data []byte) []byte {
+	if secret, err := hex.AppendDecode(nil, bytes.TrimSpace(data)); err == nil {
+		return secret
+	}
 	text, err := textfile.Decode(data)
 	if len(data) <= 32+saltLen && !isASCII(text) && (!utf8.Valid(data) || strings.ContainsFunc(string(data), isBinary)) {
 		return data
