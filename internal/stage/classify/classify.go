@@ -1,4 +1,8 @@
 // Package classify matches packets against the classes' rules.
+//
+// The rules are compiled to bit vectors, after Lakshman and Stiliadis (SIGCOMM
+// 1998). Each field of a packet is looked up on its own, which gives the set of
+// the rules that allow its value. The first rule that is in all the sets wins.
 package classify
 
 import (
@@ -46,59 +50,71 @@ type Rule struct {
 	Protective bool
 }
 
-// Classifier has rules, of which the first that matches wins.
+// Classifier has rules, of which the first that matches wins. It never changes,
+// so any number of goroutines may use it at once.
 type Classifier struct {
-	rules     []Rule
-	ports     []string
+	// A table is nil if no rule can match its IP version.
+	v4, v6    *table
 	otherwise uint16
 }
 
 // New compiles the rules. ports has the name of each of the pipeline's ports. It
 // refuses rules that would take too much memory.
 func New(rules []Rule, otherwise uint16, ports []string) (*Classifier, error) {
-	return &Classifier{rules, ports, otherwise}, nil
+	c, memory := &Classifier{otherwise: otherwise}, budget(mostBytes)
+	var err error
+	if c.v4, err = compile(rules, 4, otherwise, ports, &memory); err != nil {
+		return nil, err
+	}
+	if c.v6, err = compile(rules, 6, otherwise, ports, &memory); err != nil {
+		return nil, err
+	}
+	return c, nil
 }
+
+// atOnce is how many packets go through each step of the look-up together, so
+// that their loads overlap.
+const atOnce = 64
 
 // Classify writes the class of each packet to classes, which must be as long.
 func (c *Classifier) Classify(batch []*packet.Packet, classes []uint16) {
-	for i, p := range batch {
-		classes[i] = c.Class(p)
+	classes = classes[:len(batch)]
+	switch {
+	case c.v4 == nil && c.v6 == nil:
+		for i := range classes {
+			classes[i] = c.otherwise
+		}
+	case len(batch) <= lanes:
+		var probes [lanes]probe
+		c.lookUp(batch, classes, probes[:])
+	default:
+		var probes [atOnce]probe
+		for len(batch) > 0 {
+			n := min(len(batch), atOnce)
+			c.lookUp(batch[:n], classes[:n], probes[:])
+			batch, classes = batch[n:], classes[n:]
+		}
 	}
 }
 
 // Class returns a packet's class.
 func (c *Classifier) Class(p *packet.Packet) uint16 {
-	if p.Version() != 0 {
-		for i := range c.rules {
-			if r := &c.rules[i]; r.takesFrom(c.ports[p.In]) && r.matches(p) {
-				return r.Class
-			}
+	var class [1]uint16
+	c.Classify([]*packet.Packet{p}, class[:])
+	return class[0]
+}
+
+// lookUp needs a probe for each packet, rounded up to a multiple of lanes.
+func (c *Classifier) lookUp(batch []*packet.Packet, classes []uint16, probes []probe) {
+	if c.v4 != nil && c.v4.lookUp4(batch, classes, probes) == len(batch) {
+		return
+	}
+	for i, p := range batch {
+		if c.v4 == nil || p.Version() != 4 {
+			classes[i] = c.otherwise
 		}
 	}
-	return c.otherwise
-}
-
-func (r *Rule) matches(p *packet.Packet) bool {
-	return allows(r.DSCPs, span.Number(p.DSCP())) && r.matchesTransport(p) && allows(r.Dst, p.Dst()) && allows(r.Src, p.Src())
-}
-
-func (r *Rule) matchesTransport(p *packet.Packet) bool {
-	protocol, known := p.Protocol()
-	switch {
-	case !r.wantsPorts() && len(r.Protocols) == 0:
-		return true
-	case !known:
-		return r.Protective
-	case !allows(r.Protocols, span.Number(protocol)):
-		return false
-	case !r.wantsPorts():
-		return true
+	if c.v6 != nil {
+		c.v6.lookUp6(batch, classes, probes)
 	}
-	src, dst, known := p.Ports()
-	if !known {
-		return r.Protective && withPorts.Has(span.Number(protocol))
-	}
-	return allows(r.SrcPorts, span.Number(src)) && allows(r.DstPorts, span.Number(dst))
 }
-
-func allows[T span.Point[T]](set span.Set[T], value T) bool { return len(set) == 0 || set.Has(value) }
