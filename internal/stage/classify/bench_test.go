@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"runtime"
 	"testing"
+	"time"
 
 	"braid/internal/base/span"
 	"braid/internal/lab/labtest"
@@ -65,35 +66,54 @@ func hub(version, n int) workload {
 	}}
 }
 
-// packetsOf lays the packets out one after the other, so that the CPU fetches them ahead.
-func packetsOf(flows []rulegen.Flow) []*packet.Packet {
-	packets, batch, memory := make([]packet.Packet, len(flows)), make([]*packet.Packet, len(flows)), make([]byte, 0, len(flows)*rulegen.FrameLen6)
-	for i, f := range flows {
-		frame := f.AppendFrame(memory[len(memory):])
-		memory, batch[i] = memory[:len(memory)+len(frame)], &packets[i]
-		batch[i].Init(0, frame)
-		batch[i].Reset(0, len(frame))
-		batch[i].Parse(&packet.Key{})
+// receive returns a function that parses the flows' next frames into one batch,
+// which is therefore in the cache, as it is in the pipeline.
+func receive(flows []rulegen.Flow) func() []*packet.Packet {
+	var frames []byte
+	for _, f := range flows {
+		frames = f.AppendFrame(frames)
 	}
-	return batch
+	size, rest, batch := len(frames)/len(flows), frames, make([]*packet.Packet, 64)
+	for i := range batch {
+		batch[i] = new(packet.Packet)
+		batch[i].Init(i, make([]byte, size))
+	}
+	return func() []*packet.Packet {
+		for _, p := range batch {
+			if len(rest) == 0 {
+				rest = frames
+			}
+			rest = rest[copy(p.Reset(0, size), rest):]
+			p.Parse(&packet.Key{})
+		}
+		return batch
+	}
 }
 
+// BenchmarkLookUp gives the time for a packet, without that of receiving it.
 func BenchmarkLookUp(b *testing.B) {
-	const count, size = 1 << 16, 64
 	for _, w := range workloads {
 		b.Run(w.name, func(b *testing.B) {
-			rules, flows := w.make(b, count)
-			c, packets := compile(b, rules), packetsOf(flows)
-			classify.EachPath(func(path string) {
-				b.Run(path+"/batch", func(b *testing.B) {
-					var classes [size]uint16
-					for i := 0; i < b.N; i += size {
-						c.Classify(packets[i%count:][:size], classes[:])
+			rules, flows := w.make(b, 100_000)
+			c, next, classes := compile(b, rules), receive(flows), make([]uint16, 64)
+			run := func(name string, work func([]*packet.Packet)) {
+				b.Run(name, func(b *testing.B) {
+					var spent time.Duration
+					packets := 0
+					for start := time.Now(); packets < b.N; packets += len(classes) {
+						batch := next()
+						before, began := time.Since(start), time.Since(start)
+						work(batch)
+						spent += time.Since(start) - began - (began - before)
 					}
+					b.ReportMetric(float64(spent)/float64(packets), "ns/op")
 				})
-				b.Run(path+"/alone", func(b *testing.B) {
-					for i := range b.N {
-						c.Class(packets[i%count])
+			}
+			classify.EachPath(func(path string) {
+				run(path+"/batch", func(batch []*packet.Packet) { c.Classify(batch, classes) })
+				run(path+"/alone", func(batch []*packet.Packet) {
+					for _, p := range batch {
+						c.Class(p)
 					}
 				})
 			})
