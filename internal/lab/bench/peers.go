@@ -18,6 +18,7 @@ var peerRows = []peerRow{
 	seal1400,
 	open1400,
 	seal64,
+	classify1k,
 	handOver,
 }
 
