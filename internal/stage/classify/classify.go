@@ -73,7 +73,7 @@ func New(rules []Rule, otherwise uint16, ports []string) (*Classifier, error) {
 }
 
 // atOnce is how many packets go through each step of the look-up together, so
-// that their loads overlap.
+// that their loads overlap. The assembly keeps a bit for each in a register.
 const atOnce = 64
 
 // Classify writes the class of each packet to classes, which must be as long.

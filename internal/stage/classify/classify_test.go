@@ -3,10 +3,13 @@ package classify_test
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"testing"
 
 	"pgregory.net/rapid"
 
+	"braid/internal/lab/frames"
 	"braid/internal/stage/classify"
 	"braid/packet"
 )
@@ -86,9 +89,42 @@ func TestManyRulesAgreeWithTheScan(t *testing.T) {
 		if d.narrow = rapid.IntRange(0, 3).Draw(t, "narrow") < 3; d.narrow {
 			d.named[0], d.named[1] = 100, 100
 		}
-		rules := d.rules(rapid.SampledFrom([]int{1025, 1024, 300, 1023, 2048, 3500}).Draw(t, "rules"))
+		rules := d.rules(rapid.SampledFrom([]int{1025, 1024, 64, 65, 300, 1023, 2048, 3500}).Draw(t, "rules"))
 		agree(t, rules, d.batch(rules, 200))
 	})
+}
+
+func TestRealisticRulesAgreeWithTheScan(t *testing.T) {
+	for _, w := range workloads {
+		t.Run(w.name, func(t *testing.T) {
+			rules, flows := w.make(t, 500)
+			var batch []*packet.Packet
+			for _, f := range flows {
+				batch = append(batch, frames.Packet(f.AppendFrame(nil)))
+			}
+			agree(t, rules, batch)
+		})
+	}
+}
+
+func TestGoroutinesShareAClassifier(t *testing.T) {
+	d := &drawer{Rand: rand.New(rand.NewPCG(2, 0)), versions: []int{4, 6}, named: [7]int{100, 100, 20, 20, 20}, narrow: true}
+	rules := d.rules(3000)
+	c := compile(t, rules)
+	var group sync.WaitGroup
+	for range 4 {
+		batch, want, got := d.batch(rules, 200), make([]uint16, 200), make([]uint16, 200)
+		c.Classify(batch, want)
+		group.Go(func() {
+			for range 1000 {
+				if c.Classify(batch, got); !slices.Equal(got, want) {
+					t.Error("the classes have changed")
+					return
+				}
+			}
+		})
+	}
+	group.Wait()
 }
 
 func TestLookUpsDoNotAllocate(t *testing.T) {

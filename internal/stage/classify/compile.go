@@ -208,7 +208,7 @@ func (c *compiler) allow(from, to span.Number) {
 
 // newSets returns a store that has only set 0.
 func newSets(rules []*Rule, otherwise uint16) sets {
-	s := sets{blocks: (len(rules) + blockRules - 1) / blockRules, rows: make([]row, 1)}
+	s := sets{rules: len(rules), blocks: (len(rules) + blockRules - 1) / blockRules, rows: make([]row, 1)}
 	for i := range s.rows[0] {
 		s.rows[0][i] = math.MaxUint64
 	}

@@ -1,30 +1,32 @@
 package classify
 
+const pagePorts = 32
+
 // portTable finds a port's set in two steps. A flat table would take 256 KB of
 // the cache, since source ports are spread over all of it.
 type portTable struct {
-	// byUpper has a page for each upper byte. Neighbours with one set share a page.
-	byUpper [256]*[256]set
+	// pages has the place in sets of each page. Neighbours with one set share a page.
+	pages [1 << 16 / pagePorts]uint16
+	sets  []set
 }
 
-func (t *portTable) find(port uint16) set { return t.byUpper[port>>8][uint8(port)] }
+func (t *portTable) find(port uint16) set {
+	return t.sets[uint(t.pages[uint(port)/pagePorts])+uint(port)%pagePorts]
+}
 
 func (t *portTable) fill(pieces []piece) {
-	var plain *[256]set // the page before, if it is all of the present piece
-	for upper := range t.byUpper {
-		first, n := uint64(upper)<<8, 1
-		for n < len(pieces) && pieces[n].from.low < first+256 {
+	t.sets = make([]set, 0, min(2*len(pieces), len(t.pages))*pagePorts)
+	plain := false // the last page is all of the present piece
+	for page := range t.pages {
+		first, n := uint64(page*pagePorts), 1
+		for n < len(pieces) && pieces[n].from.low < first+pagePorts {
 			n++
 		}
-		page := plain
-		if n > 1 || plain == nil {
-			page = new([256]set)
-			fill(page[:], first, pieces[:n])
+		if at := len(t.sets); n > 1 || !plain {
+			t.sets = t.sets[:at+pagePorts]
+			fill(t.sets[at:], first, pieces[:n])
 		}
-		if t.byUpper[upper], plain = page, nil; n == 1 {
-			plain = page
-		}
-		pieces = pieces[n-1:]
+		t.pages[page], plain, pieces = uint16(len(t.sets)-pagePorts), n == 1, pieces[n-1:]
 	}
 }
 

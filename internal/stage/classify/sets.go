@@ -20,8 +20,8 @@ type set uint32
 // sets stores a table's sets of rules. The sets share the rows that they have in
 // common, which keeps the rows from growing with the square of the rules.
 type sets struct {
-	blocks int
-	rows   []row
+	rules, blocks int
+	rows          []row
 	// A record is a summary, with a bit for each block in which the set has a rule,
 	// and then the offset of each block's row.
 	records []uint32

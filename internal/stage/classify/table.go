@@ -6,8 +6,8 @@ import (
 	"braid/packet"
 )
 
-// field is a part of a packet that rules ask about. The order is that of their
-// cost to leave out: a table reads the first two, the first five or all.
+// field is a part of a packet that rules ask about. A table reads the first two,
+// the first five or all, whichever is the least that its rules need.
 type field int
 
 const (
@@ -49,8 +49,8 @@ type probe struct {
 	sets [allFields]set
 	// index is the packet's place in its batch.
 	index uint32
-	// keys has the IPv4 addresses or the upper halves of the IPv6 addresses, in
-	// the form that a tree takes, and lows has the lower halves.
+	// keys has the IPv4 addresses, in the low 32 bits, or the upper halves of the IPv6
+	// addresses, in the form that a tree takes. lows has the lower halves.
 	keys [addressFields]int64
 	lows [addressFields]uint64
 }
@@ -58,14 +58,8 @@ type probe struct {
 var be = binary.BigEndian
 
 // lookUp4 classifies the batch's IPv4 packets, and returns their number.
-func (t *table) lookUp4(batch []*packet.Packet, classes []uint16, probes []probe) (n int) {
-	for i, p := range batch {
-		if p.Version() == 4 {
-			ip, q := (*[20]byte)(p.Network()), &probes[n]
-			q.index, q.keys[src], q.keys[dst] = uint32(i), int64(key32(be.Uint32(ip[12:]))), int64(key32(be.Uint32(ip[16:])))
-			n++
-		}
-	}
+func (t *table) lookUp4(batch []*packet.Packet, classes []uint16, probes []probe) int {
+	n := read4(batch, probes)
 	if n > 0 {
 		search32(&t.addresses4[src], src, probes, n)
 		search32(&t.addresses4[dst], dst, probes, n)
@@ -76,20 +70,42 @@ func (t *table) lookUp4(batch []*packet.Packet, classes []uint16, probes []probe
 
 // lookUp6 classifies the batch's IPv6 packets.
 func (t *table) lookUp6(batch []*packet.Packet, classes []uint16, probes []probe) {
-	n := 0
-	for i, p := range batch {
-		if p.Version() == 6 {
-			ip, q := (*[40]byte)(p.Network()), &probes[n]
-			q.index, q.keys[src], q.keys[dst] = uint32(i), key64(be.Uint64(ip[8:])), key64(be.Uint64(ip[24:]))
-			q.lows[src], q.lows[dst] = be.Uint64(ip[16:]), be.Uint64(ip[32:])
-			n++
-		}
-	}
-	if n > 0 {
+	if n := read6(batch, probes); n > 0 {
 		t.addresses6[src].search(src, probes, n)
 		t.addresses6[dst].search(dst, probes, n)
 		t.finish(batch, classes, probes[:n])
 	}
+}
+
+// read4 starts a probe for each IPv4 packet, and returns their number.
+func read4(batch []*packet.Packet, probes []probe) (n int) {
+	for i, p := range batch {
+		if p.Version() != 4 {
+			continue
+		}
+		q := &probes[n]
+		q.index = uint32(i)
+		n++
+		both := be.Uint64(p.Network()[12:20]) ^ (signBit32<<32 | signBit32)
+		q.keys[src], q.keys[dst] = int64(both>>32), int64(both)
+	}
+	return n
+}
+
+// read6 starts a probe for each IPv6 packet, and returns their number.
+func read6(batch []*packet.Packet, probes []probe) (n int) {
+	for i, p := range batch {
+		if p.Version() != 6 {
+			continue
+		}
+		q := &probes[n]
+		q.index = uint32(i)
+		n++
+		ip := (*[40]byte)(p.Network())
+		q.keys[src], q.lows[src] = key64(be.Uint64(ip[8:])), be.Uint64(ip[16:])
+		q.keys[dst], q.lows[dst] = key64(be.Uint64(ip[24:])), be.Uint64(ip[32:])
+	}
+	return n
 }
 
 // finish looks up the fields that both IP versions share, and picks the rule.

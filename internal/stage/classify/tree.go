@@ -25,7 +25,9 @@ type tree[K int32 | int64] struct {
 	sets   []set // by range
 }
 
-func key32(v uint32) int32 { return int32(v ^ 1<<31) }
+const signBit32 = 1 << 31
+
+func key32(v uint32) int32 { return int32(v ^ signBit32) }
 func key64(v uint64) int64 { return int64(v ^ 1<<63) }
 
 // newTree takes the last key of each range, which end with the greatest.

@@ -73,20 +73,39 @@ func (t *tree6) search(f field, probes []probe, n int) {
 	if search64(&t.upper, f, probes, n); len(t.parts) == 0 {
 		return
 	}
-	// Listing the probes that need more saves a branch that cannot be predicted.
+	f &= 1
+	// Listing the probes that need more, and bisecting for all of them in step,
+	// saves branches that cannot be predicted.
 	var listed [atOnce]uint8
-	count := 0
+	count := uint(0)
 	for i := range probes[:n] {
 		listed[count%atOnce] = uint8(i)
-		count += bit(probes[i].sets[f]&divided != 0)
+		count += uint(probes[i].sets[f] / divided)
 	}
-	for _, i := range listed[:count] {
-		q := &probes[i]
-		which, low := q.sets[f]&^divided, q.lows[f]
-		at := t.starts[which]
-		for n := t.starts[which+1] - at; n > 1; n -= n / 2 {
-			at += n / 2 & -uint32(bit(t.parts[at+n/2].from <= low))
+	var room [atOnce]bisection
+	searches, longest := room[:count], uint32(0)
+	for i := range searches {
+		q := &probes[listed[i]]
+		starts := t.starts[q.sets[f]&^divided:][:2]
+		searches[i] = bisection{q.lows[f], starts[0], starts[1] - starts[0]}
+		longest = max(longest, searches[i].n)
+	}
+	parts := t.parts
+	for ; longest > 1; longest -= longest / 2 {
+		for i := range searches {
+			s := &searches[i]
+			half := s.n / 2
+			s.at += half & -uint32(bit(parts[s.at+half].from <= s.low))
+			s.n -= half
 		}
-		q.sets[f] = t.parts[at].set
 	}
+	for i, s := range searches {
+		probes[listed[i]].sets[f] = parts[s.at].set
+	}
+}
+
+// bisection is a search for low, which is in one of the n parts from at on.
+type bisection struct {
+	low   uint64
+	at, n uint32
 }
