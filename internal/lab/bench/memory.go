@@ -28,7 +28,7 @@ func Memory(ctx context.Context, report func(Result)) error {
 	base := load{lab: lab, cfg: config.Default(), pattern: memlab.Pattern(1000, 64)}
 	base.cfg.CPUs = cpus[max(len(cpus)-2, 0):]
 	// The large table comes last, so that the other rows' memory is their own.
-	for _, row := range append(rows, manyRoutes) {
+	for _, row := range append(rows, manyRoutes6, manyRoutes) {
 		results, err := row(ctx, base)
 		if err != nil {
 			return err

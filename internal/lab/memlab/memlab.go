@@ -38,6 +38,11 @@ func Pattern(flows int, sizes ...int) traffic.Pattern {
 	return traffic.Pattern{Flows: flows, Sizes: sizes, Src: netip.MustParseAddr("198.18.0.2"), Dst: netip.MustParseAddrPort("198.19.0.2:9")}
 }
 
+// Pattern6 is Pattern for IPv6. The caller adds the routes, and sets no Sink.
+func Pattern6(flows int, sizes ...int) traffic.Pattern {
+	return traffic.Pattern{Flows: flows, Sizes: sizes, Src: netip.MustParseAddr("2001:db8::2"), Dst: netip.MustParseAddrPort("[2001:db8:1::2]:9")}
+}
+
 // New returns a lab with one route, to 198.19.0.0/16.
 func New() (*Lab, error) {
 	table, err := fib.New()
