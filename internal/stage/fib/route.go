@@ -5,8 +5,6 @@ import (
 	"net"
 	"net/netip"
 	"sync/atomic"
-
-	"github.com/gaissmai/bart"
 )
 
 // Kind is what a route does with a packet.
@@ -31,6 +29,8 @@ func (k Kind) String() string {
 // Route never changes once it is in the table.
 type Route struct {
 	Kind Kind
+	// Serial is the same for few unicast routes, so it can index a small cache.
+	Serial uint8
 	// MTU is the route's own, or 0.
 	MTU  int
 	Hops []Hop
@@ -46,9 +46,11 @@ type Hop struct {
 	Weight  uint32
 }
 
+var serials atomic.Uint32
+
 // NewUnicast returns a route over the given hops, of which there must be one.
 func NewUnicast(mtu int, hops ...Hop) *Route {
-	r := &Route{Kind: Unicast, MTU: mtu, Hops: hops}
+	r := &Route{Kind: Unicast, Serial: uint8(serials.Add(1)), MTU: mtu, Hops: hops}
 	for _, h := range hops {
 		r.weight += h.Weight
 	}
@@ -70,9 +72,9 @@ func (r *Route) Pick(hash uint32) *Hop {
 
 // Link is a network interface.
 type Link struct {
-	Index      int
-	state      atomic.Pointer[LinkState]
-	neighbours atomic.Pointer[bart.Table[*Neighbour]]
+	Index          int
+	state          atomic.Pointer[LinkState]
+	hosts4, hosts6 neighbours
 }
 
 // LinkState is a link at one moment.
@@ -97,7 +99,6 @@ type LinkState struct {
 func NewLink(index int) *Link {
 	l := &Link{Index: index}
 	l.state.Store(&LinkState{})
-	l.neighbours.Store(new(bart.Table[*Neighbour]))
 	return l
 }
 
@@ -109,8 +110,27 @@ func (l *Link) SetState(s LinkState) { l.state.Store(&s) }
 
 // Neighbour returns the entry for addr, or nil.
 func (l *Link) Neighbour(addr netip.Addr) *Neighbour {
-	n, _ := l.neighbours.Load().Lookup(addr)
-	return n
+	if !addr.IsValid() {
+		return nil
+	}
+	bits := bitsOf(addr)
+	return l.hostsLike(addr).get(&bits)
+}
+
+// Neighbour4 is Neighbour for an IPv4 address.
+func (l *Link) Neighbour4(addr uint32) *Neighbour {
+	bits := bits4(addr)
+	return l.hosts4.get(&bits)
+}
+
+// Neighbour6 is Neighbour for an IPv6 address.
+func (l *Link) Neighbour6(addr *Bits) *Neighbour { return l.hosts6.get(addr) }
+
+func (l *Link) hostsLike(addr netip.Addr) *neighbours {
+	if addr.Is4() {
+		return &l.hosts4
+	}
+	return &l.hosts6
 }
 
 // Hold returns the entry for addr, creating it if need be. It stays until
@@ -118,8 +138,8 @@ func (l *Link) Neighbour(addr netip.Addr) *Neighbour {
 func (l *Link) Hold(addr netip.Addr) *Neighbour {
 	n := l.Neighbour(addr)
 	if n == nil {
-		n = &Neighbour{Link: l, Addr: addr}
-		l.neighbours.Store(l.neighbours.Load().InsertPersist(netip.PrefixFrom(addr, addr.BitLen()), n))
+		n = &Neighbour{Link: l, Addr: addr, bits: bitsOf(addr)}
+		l.hostsLike(addr).add(n)
 	}
 	n.holds++
 	return n
@@ -129,6 +149,7 @@ func (l *Link) Hold(addr netip.Addr) *Neighbour {
 type Neighbour struct {
 	Link *Link
 	Addr netip.Addr
+	bits Bits
 	// state has the MAC address in its low six bytes, and the bits below.
 	state atomic.Uint64
 	holds int // the writer's
@@ -143,7 +164,7 @@ const (
 // Release undoes a Hold.
 func (n *Neighbour) Release() {
 	if n.holds--; n.holds == 0 {
-		n.Link.neighbours.Store(n.Link.neighbours.Load().DeletePersist(netip.PrefixFrom(n.Addr, n.Addr.BitLen())))
+		n.Link.hostsLike(n.Addr).remove(n)
 	}
 }
 

@@ -5,7 +5,6 @@ package forward
 
 import (
 	"encoding/binary"
-	"net/netip"
 	"sync/atomic"
 
 	"braid/internal/stage/fib"
@@ -66,8 +65,10 @@ func (r *Router) SetPort(port int, link *fib.Link) { r.ports[port].Store(link) }
 
 // Input returns the stage that checks the IP header, cuts off padding, and
 // finishes the checksums that a virtual port's sender left to its hardware.
+// It also has the table's IPv4 entries fetched, which Route will soon need.
 func (r *Router) Input() workers.Stage {
 	return workers.Func(func(batch []*packet.Packet) {
+		r.fetch4(batch)
 		port, virtual := -1, false
 		for _, p := range batch {
 			if int(p.In) != port {
@@ -95,22 +96,28 @@ type router struct {
 	in       *fib.Link // of the packet at hand
 	inState  *fib.LinkState
 	hairpins uint32
-	_        [100]byte // keeps two workers' states off one cache line
+	ahead    lookahead
+	// run counts the runs of packets from one port. No run outlasts its batch.
+	run              uint64
+	recent4, recent6 shortcuts
+	_                [64]byte // keeps two workers' states off one cache line
 }
 
 func (r *router) Process(batch []*packet.Packet) {
-	for _, p := range batch {
-		if p.Version() == 4 {
-			r.Table.Touch(be.Uint32(p.Network()[16:]))
-		}
-	}
 	port := -1
-	for _, p := range batch {
+	for i, p := range batch {
 		if int(p.In) != port {
 			port = int(p.In)
 			r.enter(p.In)
 		}
-		p.Verdict = r.forward(p)
+		switch p.Version() {
+		case 4:
+			p.Verdict = r.forward4(p)
+		case 6:
+			p.Verdict = r.forward6(p, r.ahead.route(r.Table, batch[i:]))
+		default:
+			p.Verdict = puntMartian
+		}
 	}
 }
 
@@ -118,13 +125,14 @@ func (r *router) Process(batch []*packet.Packet) {
 func (r *router) enter(port uint8) {
 	r.in = r.ports[port].Load()
 	r.inState = r.in.State()
+	r.run++
 }
 
 func (r *router) forward(p *packet.Packet) packet.Verdict {
 	if p.Version() == 4 {
 		return r.forward4(p)
 	}
-	return r.forward6(p)
+	return r.forward6(p, r.Table.Lookup(p.Dst()))
 }
 
 var verdictOf = [...]packet.Verdict{
@@ -139,7 +147,7 @@ func (r *router) forward4(p *packet.Packet) packet.Verdict {
 	ip := p.Network()
 	header := (*[20]byte)(ip)
 	src, dst := be.Uint32(header[12:]), be.Uint32(header[16:])
-	if martian4(src) || martian4(dst) || r.Table.IsLocal4(src) {
+	if martian4(src) || martian4(dst) || r.Table.MayBeLocal4(src) && r.Table.Lookup4(src).Kind == fib.Local {
 		return puntMartian
 	}
 	route := r.Table.Lookup4(dst)
@@ -155,15 +163,26 @@ func (r *router) forward4(p *packet.Packet) packet.Verdict {
 	case p.HasOptions():
 		return puntOptions
 	}
+	recent := r.recent4.of(route)
+	if recent.takes(route, r.run, len(ip)) {
+		recent.address(p)
+		takeHop4(header)
+		return packet.Forward
+	}
 	hop := route.Pick(p.Hash)
 	out := hop.Link.State()
-	if out.IsPort && len(ip) > mtu(route, out.MTU4) {
+	longest := mtu(route, out.MTU4)
+	if out.IsPort && len(ip) > longest {
 		if header[6]&0x40 != 0 {
 			return puntTooBig
 		}
 		return puntFragment
 	}
-	return r.leave(p, hop, out)
+	verdict := r.leave(p, hop, out)
+	if verdict == packet.Forward {
+		r.remember(recent, p, route, longest)
+	}
+	return verdict
 }
 
 // martian4 is true of unspecified, loopback, multicast and broadcast addresses.
@@ -182,13 +201,13 @@ func (r *router) reversePath(src uint32) bool {
 	return route.Kind == fib.Unmodelled
 }
 
-func (r *router) forward6(p *packet.Packet) packet.Verdict {
-	ip, dst := p.Network(), p.Dst()
-	route := r.Table.Lookup(dst)
+func (r *router) forward6(p *packet.Packet, route *fib.Route) packet.Verdict {
+	ip := p.Network()
+	header := (*[40]byte)(ip)
 	switch {
 	case route.Kind == fib.Local:
 		return puntLocal
-	case martian6(p.Src()) || martian6(dst):
+	case martian6(header[8:]) || martian6(header[24:]):
 		return puntMartian
 	case p.HasOptions():
 		return puntOptions
@@ -196,21 +215,31 @@ func (r *router) forward6(p *packet.Packet) packet.Verdict {
 		return verdictOf[route.Kind]
 	case !r.inState.Forward6:
 		return puntForwardingOff
-	case ip[7] <= 1:
+	case header[7] <= 1:
 		return puntTTL
+	}
+	recent := r.recent6.of(route)
+	if recent.takes(route, r.run, len(ip)) {
+		recent.address(p)
+		header[7]--
+		return packet.Forward
 	}
 	hop := route.Pick(p.Hash)
 	out := hop.Link.State()
-	if out.IsPort && len(ip) > max(mtu(route, out.MTU6), 1280) {
+	longest := max(mtu(route, out.MTU6), 1280)
+	if out.IsPort && len(ip) > longest {
 		return puntTooBig
 	}
-	return r.leave(p, hop, out)
+	verdict := r.leave(p, hop, out)
+	if verdict == packet.Forward {
+		r.remember(recent, p, route, longest)
+	}
+	return verdict
 }
 
 // martian6 is true of unspecified, loopback, multicast and link-local addresses.
-func martian6(addr netip.Addr) bool {
-	b := addr.As16()
-	hi, lo := be.Uint64(b[:]), be.Uint64(b[8:])
+func martian6(addr []byte) bool {
+	hi, lo := be.Uint64(addr), be.Uint64(addr[8:])
 	return hi == 0 && lo <= 1 || hi>>56 == 0xff || hi>>54 == 0xfe80>>6
 }
 
@@ -244,7 +273,7 @@ func (r *router) leave(p *packet.Packet, hop *fib.Hop, out *fib.LinkState) packe
 func (r *Router) address(p *packet.Packet, hop *fib.Hop, out *fib.LinkState) bool {
 	neighbour := hop.Gateway
 	if neighbour == nil {
-		if neighbour = hop.Link.Neighbour(p.Dst()); neighbour == nil {
+		if neighbour = onLink(p, hop.Link); neighbour == nil {
 			return false
 		}
 	}
@@ -264,6 +293,16 @@ func (r *Router) address(p *packet.Packet, hop *fib.Hop, out *fib.LinkState) boo
 	return ok
 }
 
+// onLink returns the neighbour that is the packet's destination, or nil.
+func onLink(p *packet.Packet, link *fib.Link) *fib.Neighbour {
+	if p.Version() == 4 {
+		return link.Neighbour4(be.Uint32(p.Network()[16:]))
+	}
+	var dst fib.Bits
+	dst.Load(p.Network()[24:])
+	return link.Neighbour6(&dst)
+}
+
 // LastHop reports whether an IP packet's TTL or hop limit ends here.
 func LastHop(p *packet.Packet) bool {
 	if p.Version() == 4 {
@@ -274,11 +313,14 @@ func LastHop(p *packet.Packet) bool {
 
 // TakeHop lowers an IP packet's TTL or hop limit.
 func TakeHop(p *packet.Packet) {
-	header := (*[20]byte)(p.Network())
-	if p.Version() != 4 {
+	if header := (*[20]byte)(p.Network()); p.Version() == 4 {
+		takeHop4(header)
+	} else {
 		header[7]--
-		return
 	}
+}
+
+func takeHop4(header *[20]byte) {
 	header[8]--
 	// RFC 1624, in the form that gives the same bits as Linux.
 	sum := uint32(be.Uint16(header[10:])) + 0x100

@@ -24,7 +24,7 @@ func (r *Router) Retrier(want func(Wanted)) func(*packet.Packet) packet.Verdict 
 	plain := &router{Router: r}
 	return func(p *packet.Packet) (verdict packet.Verdict) {
 		if p.Verdict == Unresolved {
-			verdict = r.forwardSealed(p)
+			verdict = r.forwardSealed(p, r.Table.Lookup(p.Dst()))
 		} else {
 			plain.enter(p.In)
 			verdict = plain.forward(p)

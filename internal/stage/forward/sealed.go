@@ -23,31 +23,51 @@ var (
 )
 
 // Output returns the last stage for packets that braid has made.
-func (r *Router) Output() workers.Stage {
-	return workers.Func(func(batch []*packet.Packet) {
-		for _, p := range batch {
-			p.Verdict = r.forwardSealed(p)
-		}
-	})
-}
+func (r *Router) Output() workers.Stage { return sealedStage{Router: r} }
 
 // Inner returns the last stage for packets that came out of a tunnel.
-func (r *Router) Inner() workers.Stage {
-	return workers.Func(func(batch []*packet.Packet) {
-		for _, p := range batch {
-			if p.Verdict = dropTunnelTTL; !LastHop(p) {
-				TakeHop(p)
-				p.Verdict = r.forwardSealed(p)
-			}
-		}
-	})
+func (r *Router) Inner() workers.Stage { return sealedStage{Router: r, takesHop: true} }
+
+type sealedStage struct {
+	*Router
+	takesHop bool
 }
 
-// forwardSealed addresses a tunnel's packet to its next hop.
-func (r *Router) forwardSealed(p *packet.Packet) packet.Verdict {
-	dst := p.Dst()
-	route := r.Table.Lookup(dst)
-	if route.Kind != fib.Unicast || !dst.IsGlobalUnicast() {
+func (s sealedStage) NewProcessor(int) workers.Processor { return &sealedRouter{sealedStage: s} }
+
+// sealedRouter is one worker's state.
+type sealedRouter struct {
+	sealedStage
+	ahead lookahead
+	_     [64]byte // keeps two workers' states off one cache line
+}
+
+func (r *sealedRouter) Process(batch []*packet.Packet) {
+	r.fetch4(batch) // the packets had other destinations at Input
+	for i, p := range batch {
+		var route *fib.Route
+		switch p.Version() {
+		case 4:
+			route = r.Table.Lookup4(be.Uint32(p.Network()[16:]))
+		case 6:
+			route = r.ahead.route(r.Table, batch[i:])
+		default:
+			route = r.Table.Route(0)
+		}
+		if r.takesHop {
+			if LastHop(p) {
+				p.Verdict = dropTunnelTTL
+				continue
+			}
+			TakeHop(p)
+		}
+		p.Verdict = r.forwardSealed(p, route)
+	}
+}
+
+// forwardSealed addresses a tunnel's packet to the next hop of its route.
+func (r *Router) forwardSealed(p *packet.Packet, route *fib.Route) packet.Verdict {
+	if route.Kind != fib.Unicast || !toGlobalUnicast(p) {
 		return dropUnroutable
 	}
 	hop := route.Pick(p.Hash)
@@ -55,7 +75,7 @@ func (r *Router) forwardSealed(p *packet.Packet) packet.Verdict {
 	switch {
 	case !out.IsPort || !out.Up:
 		return dropUnroutable
-	case len(p.Network()) > mtu(route, linkMTU(out, dst)):
+	case len(p.Network()) > mtu(route, linkMTU(out, p.Version() == 4)):
 		return dropTunnelMTU
 	case r.address(p, hop, out):
 		return packet.Forward
@@ -63,8 +83,22 @@ func (r *Router) forwardSealed(p *packet.Packet) packet.Verdict {
 	return Unresolved
 }
 
-func linkMTU(link *fib.LinkState, dst netip.Addr) int {
-	if dst.Is4() {
+// toGlobalUnicast is p.Dst().IsGlobalUnicast(), at a fraction of the cost.
+func toGlobalUnicast(p *packet.Packet) bool {
+	if p.Version() == 4 {
+		return global4(be.Uint32(p.Network()[16:]))
+	}
+	dst := p.Network()[24:40]
+	if isMapped := be.Uint64(dst) == 0 && be.Uint32(dst[8:]) == 0xffff; isMapped {
+		return global4(be.Uint32(dst[12:]))
+	}
+	return !martian6(dst)
+}
+
+func global4(addr uint32) bool { return !martian4(addr) && addr>>16 != 169<<8|254 }
+
+func linkMTU(link *fib.LinkState, ipv4 bool) int {
+	if ipv4 {
 		return link.MTU4
 	}
 	return link.MTU6
@@ -75,7 +109,7 @@ func (r *Router) PathMTU(addr netip.Addr) int {
 	route, least := r.Table.Lookup(addr), math.MaxUint16
 	for _, hop := range route.Hops {
 		if out := hop.Link.State(); out.IsPort {
-			least = min(least, mtu(route, linkMTU(out, addr)))
+			least = min(least, mtu(route, linkMTU(out, addr.Is4())))
 		}
 	}
 	return least
