@@ -35,7 +35,7 @@ func simCommand() *cobra.Command {
 	flags.BoolVar(&out.csv, "csv", false, "print CSV")
 	flags.StringVar(&out.report, "report", "", "write a page with plots, index.html, to `DIR`")
 	cmd.MarkFlagsMutuallyExclusive("json", "csv")
-	cmd.AddCommand(paperCommand(&out))
+	cmd.AddCommand(paperCommand(&out), generateCommand(&out), judgeCommand(&out))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		root, err := yamlfile.Read(args[0])
 		if err != nil {
