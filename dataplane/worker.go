@@ -87,7 +87,7 @@ func (w *worker) slice(prog *program, jobs []board.Job, now time.Duration) []boa
 			return jobs[:i]
 		}
 		cost += jobs[i].Estimate
-		if cost > sliceCost || prog.detailed && jobs[i].Estimate >= timedAlone {
+		if cost > sliceCost || jobs[i].Timed() || prog.detailed && jobs[i].Estimate >= timedAlone {
 			return jobs[:max(i, 1)]
 		}
 	}
@@ -98,14 +98,15 @@ func (w *worker) slice(prog *program, jobs []board.Job, now time.Duration) []boa
 func (w *worker) process(prog *program, jobs []board.Job, start time.Duration) time.Duration {
 	all, classes, bytes := w.fetch(jobs)
 	var results []scheduler.Completion
-	if prog.detailed {
+	detailed := prog.detailed || jobs[0].Timed()
+	if detailed {
 		results = w.lane.Results(w.done, len(jobs))
 		for i, p := range all {
 			results[i] = scheduler.Completion{Hash: p.Hash, Class: p.Class, InLen: int32(p.Len())}
 		}
 	}
 	now := w.work(prog, all, classes, bytes, start)
-	if prog.detailed {
+	if detailed {
 		for _, s := range w.samples {
 			apportion(s, jobs, results)
 		}

@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"math"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -28,6 +29,7 @@ type sharing struct {
 	all       []share
 	mix       mix
 	buffer    *buffer
+	flowCosts flowCosts
 	now       time.Duration
 
 	waiting, active classSet
@@ -38,13 +40,14 @@ type sharing struct {
 
 type share struct {
 	queue
+	tariff
 	flows []*codelQueue // what queue is made of
 	// service is the CPU and link time that the class has had, over its weight.
 	service, perWeight float64
 
-	// A packet is charged fixed + perByte × length, its cost on a typical
-	// worker, wherever it goes.
-	fixed, perByte, largest float64
+	// A packet is charged its cost on a typical worker, wherever it goes. That is
+	// fixed + perByte × length or, if the flows differ, typical × its price.
+	fixed, perByte, typical, largest float64
 	// cost is that of the usual packet on each worker, and pace on all together.
 	cost []float64
 	pace float64
@@ -66,6 +69,7 @@ func (s *sharing) init(cfg Config, host Host) {
 	for i := range s.all {
 		c := &s.all[i]
 		c.perWeight, c.cost, c.handicap = slices.Max(shares)/shares[i], make([]float64, cfg.Workers), make([]float64, cfg.Workers)
+		c.tariff, c.largest = newTariff(&s.flowCosts, cfg.Workers), leastQuantum
 		c.queue = perLink(cfg, host, func() queue {
 			q := &codelQueue{now: &s.now, largest: &c.largest, marks: marks}
 			q.init(cfg, s.buffer, host.Drop)
@@ -74,6 +78,7 @@ func (s *sharing) init(cfg Config, host Host) {
 		})
 	}
 	s.measure()
+	s.active = 0
 }
 
 // sample notes a packet's class and length. One in a run is enough.
@@ -82,56 +87,94 @@ func (s *sharing) sample(p *packet.Packet) {
 	s.mix.add(p)
 }
 
-// measure takes in the latest costs of the classes that have had packets.
-func (s *sharing) measure() {
-	clear(s.speed)
+// age forgets the classes that have fallen silent, and what is past of the others.
+func (s *sharing) age() {
 	s.mix.age()
-	workers, classes := float64(len(s.speed)), 0.0
-	for set := s.active; set != 0; set &= set - 1 {
-		id := set.first()
-		c, length, typical, rate := &s.all[id], s.mix.length(id), 0.0, 0.0
-		for w := range c.cost {
-			c.cost[w] = s.host.Cost(uint8(id), length, w)
-			c.handicap[w] = math.Log(c.cost[w])
-			typical, rate = typical+c.handicap[w]/workers, rate+1/c.cost[w]
-		}
-		for w := range c.cost {
-			c.handicap[w] -= typical
-			s.speed[w] += c.handicap[w]
-		}
-		const long = 1500
-		scale := math.Exp(typical) / c.cost[0]
-		c.fixed = scale * s.host.Cost(uint8(id), 0, 0)
-		c.perByte, c.pace = (scale*s.host.Cost(uint8(id), long, 0)-c.fixed)/long, 1/rate
-		c.largest = max(c.largest*0.99, math.Exp(typical), leastQuantum)
-		classes++
-	}
-	if s.active != 0 {
-		s.leeway = 0
-	}
 	for set := s.active; set != 0; set &= set - 1 {
 		c := &s.all[set.first()]
-		for w := range c.handicap {
-			c.handicap[w] -= s.speed[w] / classes
-		}
-		s.leeway = max(s.leeway, leeway*c.largest*c.perWeight)
+		c.largest *= 0.99
+		c.anchor()
 	}
+	s.measure()
 	s.active = s.waiting
 }
 
+// measure takes in the latest costs of the classes that have had packets.
+func (s *sharing) measure() {
+	if s.active == 0 {
+		return
+	}
+	clear(s.speed)
+	for set := s.active; set != 0; set &= set - 1 {
+		s.measureClass(set.first())
+	}
+	s.leeway = 0
+	for set := s.active; set != 0; set &= set - 1 {
+		c := &s.all[set.first()]
+		for w := range c.handicap {
+			c.handicap[w] -= s.speed[w] / float64(bits.OnesCount64(uint64(s.active)))
+		}
+		s.leeway = max(s.leeway, leeway*c.largest*c.perWeight)
+	}
+}
+
+func (s *sharing) measureClass(id int) {
+	c, logs, rate := &s.all[id], 0.0, 0.0
+	for w := range c.cost {
+		c.cost[w] = s.usualCost(id, w)
+		c.handicap[w] = math.Log(c.cost[w])
+		logs, rate = logs+c.handicap[w]/float64(len(c.cost)), rate+1/c.cost[w]
+	}
+	for w := range c.cost {
+		c.handicap[w] -= logs
+		s.speed[w] += c.handicap[w]
+	}
+	const long = 1500
+	usual := math.Exp(logs)
+	scale := usual / c.cost[0]
+	c.fixed = scale * s.host.Cost(uint8(id), 0, 0)
+	c.perByte = (scale*s.host.Cost(uint8(id), long, 0) - c.fixed) / long
+	c.typical, c.pace, c.largest = scale*c.slowness[0], 1/rate, max(c.largest, usual, leastQuantum)
+}
+
+// usualCost returns what a class's usual packet now costs on worker w.
+func (s *sharing) usualCost(id, w int) float64 {
+	c, length := &s.all[id], s.mix.length(id)
+	if c.varied {
+		return max(c.mean.value*c.shape(length)*c.slowness[w], 1)
+	}
+	return s.host.Cost(uint8(id), length, w)
+}
+
+// learn takes in a packet that was timed, and reports whether measure is due.
+func (s *sharing) learn(w int, done Completion) (stale bool) {
+	c := &s.all[done.Class]
+	was := c.varied
+	c.weigh(w, done, s.host.Cost(done.Class, int(done.InLen), w))
+	c.learn(w, done)
+	s.active |= 1 << done.Class
+	return c.varied != was || math.Abs(relative(s.usualCost(int(done.Class), w), c.cost[w])) > alike
+}
+
 func (s *sharing) push(p *packet.Packet) {
+	s.waiting |= 1 << p.Class
+	s.all[p.Class].push(p)
+}
+
+// charge returns p's CPU and link time. It is asked when p leaves its queue, so
+// that what is learnt of a flow applies to the packets that already wait.
+func (s *sharing) charge(p *packet.Packet) float64 {
 	c := &s.all[p.Class]
-	p.Mark = c.fixed + c.perByte*float64(p.Len())
+	charge := c.fixed + c.perByte*float64(p.Len())
+	if c.varied {
+		price, _ := c.price(p)
+		charge = price * c.typical
+	}
 	if s.predictor != nil {
 		_, length := s.predictor.predict(p, 0)
-		p.Mark += length * s.links[p.Link]
+		charge += length * s.links[p.Link]
 	}
-	if p.Mark > c.largest {
-		c.largest = p.Mark
-	}
-	s.sample(p)
-	s.waiting |= 1 << p.Class
-	c.push(p)
+	return charge
 }
 
 func (c *share) count() (n int) {
@@ -141,7 +184,7 @@ func (c *share) count() (n int) {
 	return n
 }
 
-// wait returns how long all workers together need for them.
+// wait returns how long all workers together need for the sorted packets.
 func (s *sharing) wait() (ns float64) {
 	for set := s.waiting; set != 0; set &= set - 1 {
 		c := &s.all[set.first()]
@@ -169,7 +212,7 @@ func (s *sharing) take(w int, ready *classSet) *packet.Packet {
 		id := s.pick(w, *ready)
 		c := &s.all[id]
 		if p := c.peek(); p != nil {
-			return c.take(p)
+			return c.take(p, s.charge(p))
 		}
 		if *ready &^= 1 << id; c.count() == 0 {
 			s.waiting &^= 1 << id
@@ -179,7 +222,10 @@ func (s *sharing) take(w int, ready *classSet) *packet.Packet {
 }
 
 // take removes the packet that peek has just returned, and charges for it.
-func (c *share) take(p *packet.Packet) *packet.Packet {
+func (c *share) take(p *packet.Packet, charge float64) *packet.Packet {
+	if p.Mark = charge; charge > c.largest {
+		c.largest = charge
+	}
 	c.pop()
 	if p.Subclass == 0 {
 		c.service += p.Mark * c.perWeight
@@ -206,6 +252,12 @@ func (s *sharing) cheapest(set classSet) []float64 {
 }
 
 func (s *sharing) pick(w int, ready classSet) (best int) {
+	if best = ready.first(); ready&(ready-1) == 0 {
+		if service := s.all[best].service; service > s.clock {
+			s.clock = service
+		}
+		return best
+	}
 	least, clock := math.Inf(1), math.Inf(1)
 	for ; ready != 0; ready &= ready - 1 {
 		c := &s.all[ready.first()]

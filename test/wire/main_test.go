@@ -26,6 +26,7 @@ import (
 func TestMain(m *testing.M) {
 	if len(os.Args) > 1 && !strings.HasPrefix(os.Args[1], "-") {
 		workers.Register("fault", newFault)
+		workers.Register("by-flow", newByFlow)
 		braid.Main()
 	}
 	os.Exit(m.Run())

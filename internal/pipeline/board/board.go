@@ -62,6 +62,7 @@ type Board struct {
 	groups   [256]uint8
 	ticker   scheduler.Ticker
 	observer scheduler.Observer
+	timer    flowTimer
 	costs    costs
 	links    links
 	samples  []Sample
@@ -105,6 +106,9 @@ func New(cfg Config) (*Board, error) {
 	b.lanes = cfg.Lanes
 	b.ticker, _ = b.Scheduler.(scheduler.Ticker)
 	b.observer, _ = b.Scheduler.(scheduler.Observer)
+	if b.timer, _ = b.Scheduler.(flowTimer); b.timer != nil {
+		b.timer.UseReviser(b.revise)
+	}
 	b.Detailed = b.observer != nil || b.links.any()
 	return b, nil
 }
@@ -113,7 +117,7 @@ func New(cfg Config) (*Board, error) {
 // have left jobs with a stalled worker, which this scheduler must not hear of.
 func (b *Board) TakeOver() {
 	for _, l := range b.lanes {
-		l.inherited = l.head - l.settled
+		l.inherited, l.timed = l.head-l.settled, 0
 	}
 }
 
@@ -187,6 +191,9 @@ func (b *Board) otherUp(w int) bool {
 
 func (b *Board) settle(w int, jobs []Job) {
 	l := b.lanes[w]
+	if l.timed > 0 && l.inherited == 0 {
+		b.reportTimed(w, jobs)
+	}
 	if l.inherited > 0 {
 		jobs = jobs[:min(len(jobs), int(l.inherited))]
 		l.inherited -= uint32(len(jobs))

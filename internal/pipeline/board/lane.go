@@ -60,6 +60,7 @@ type Lane struct {
 	limit     uint32 // head may advance up to here
 	// inherited is the number of unsettled jobs that an earlier board sent.
 	inherited uint32
+	timed     uint32 // unsettled jobs that this board wants timed
 	backlog   float64
 	up        bool
 	_         cpu.CacheLinePad
