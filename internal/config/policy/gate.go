@@ -154,18 +154,32 @@ func (g *gate) targetOf(p *packet.Packet) *target {
 	return &g.targets[g.ofSlot[p.Class]]
 }
 
-// filterInner applies the drop rules to a packet from a tunnel, on a worker. A
-// last class that drops the rest does not count: the tunnel itself allows the packet.
-func (g *gate) filterInner(p *packet.Packet) packet.Verdict {
-	switch class := g.rules.Class(p); {
-	case p.IsSourceRouted():
-		return dropSourceRoute
-	case g.targets[class].drops && class != g.last:
-		return dropFilter
-	case g.tunnels.otherSends(p, int(g.targetOf(p).tunnel)):
-		return esp.DropPolicy // it cannot be encrypted again, and must not leave in the clear
+// filterInner applies the drop rules to packets from tunnels, on a worker. A last
+// class that drops the rest does not count: the tunnel itself allows the packets.
+func (g *gate) filterInner(batch []*packet.Packet) {
+	var passed [atOnce]*packet.Packet
+	var ruled, claimed [atOnce]uint16
+	for part := range slices.Chunk(batch, atOnce) {
+		// A packet that was dropped may have no readable header.
+		inner := passed[:0]
+		for _, p := range part {
+			if p.Verdict == packet.Forward {
+				inner = append(inner, p)
+			}
+		}
+		g.rules.Classify(inner, ruled[:])
+		g.tunnels.sendersFirst.Classify(inner, claimed[:])
+		for i, p := range inner {
+			switch {
+			case p.IsSourceRouted():
+				p.Verdict = dropSourceRoute
+			case g.targets[ruled[i]].drops && ruled[i] != g.last:
+				p.Verdict = dropFilter
+			case g.tunnels.otherSends(p, claim(claimed[i]), int(g.targetOf(p).tunnel)):
+				p.Verdict = esp.DropPolicy // it cannot be encrypted again, and must not leave in the clear
+			}
+		}
 	}
-	return packet.Forward
 }
 
 // fragment cuts the packets that are too big for their tunnel, where that is

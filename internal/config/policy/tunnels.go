@@ -80,9 +80,9 @@ func (ts *tunnels) owner(p *packet.Packet) *tunnel {
 	return nil
 }
 
-// otherSends reports whether a packet out of one tunnel is for another.
-func (ts *tunnels) otherSends(p *packet.Packet, own int) bool {
-	c := claim(ts.sendersFirst.Class(p))
+// otherSends reports whether a packet out of one tunnel is for another. c is
+// what sendersFirst says of it.
+func (ts *tunnels) otherSends(p *packet.Packet, c claim, own int) bool {
 	if c != sends(own) {
 		return c != 0 && !c.receives()
 	}

@@ -13,8 +13,8 @@ import (
 type Decrypter struct {
 	receivers []receiver
 	first     uint16
-	// filter returns the fate of an inner packet under the router's other rules.
-	filter func(*packet.Packet) packet.Verdict
+	// filter applies the router's other rules to the packets that are still to be forwarded.
+	filter func(batch []*packet.Packet)
 	// flows hashes the inner packets, which are many flows where the outer were one.
 	flows packet.Key
 }
@@ -29,7 +29,7 @@ type receiver struct {
 
 // Decrypter returns the stage for the inbound direction of tunnels that are open.
 // filter has the last word on each inner packet.
-func (k *Keyring) Decrypter(g Group, filter func(*packet.Packet) packet.Verdict) (*Decrypter, error) {
+func (k *Keyring) Decrypter(g Group, filter func(batch []*packet.Packet)) (*Decrypter, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	d := &Decrypter{receivers: make([]receiver, len(g.Tunnels)), first: g.First, filter: filter}
@@ -73,10 +73,9 @@ func (d *Decrypter) Process(batch []*packet.Packet) {
 		if i+1 < len(batch) {
 			fetchAhead(batch[i+1], &r.cipher, &d.receiverOf(batch[i+1]).cipher)
 		}
-		if p.Verdict = d.decrypt(r, p, top); p.Verdict == packet.Forward {
-			p.Verdict = d.filter(p)
-		}
+		p.Verdict = d.decrypt(r, p, top)
 	}
+	d.filter(batch)
 }
 
 func (d *Decrypter) decrypt(r *receiver, p *packet.Packet, top uint64) packet.Verdict {

@@ -48,7 +48,7 @@ func open(t testing.TB, dir string, tunnel *Tunnel) rig {
 	group := Group{Tunnels: []*Tunnel{tunnel}}
 	e, err := k.Encrypter(group, wide{}, false)
 	check(t, err)
-	d, err := k.Decrypter(group, func(*packet.Packet) packet.Verdict { return packet.Forward })
+	d, err := k.Decrypter(group, func([]*packet.Packet) {})
 	check(t, err)
 	return rig{k, e, d}
 }
