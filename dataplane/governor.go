@@ -22,6 +22,10 @@ const (
 	firstPause, longestPause = 100 * time.Millisecond, 6400 * time.Millisecond
 )
 
+// One core may have been measured at a bad moment, as with cold caches. So spreading
+// that wins is interrupted after each of these times, to measure that core again.
+var recheckAfter = [...]time.Duration{2 * compareOver, 20 * compareOver}
+
 // tally is what the pipeline has done up to some time.
 type tally struct {
 	at time.Duration
@@ -57,6 +61,7 @@ type governor struct {
 	alone, aloneCost float64
 	began            time.Duration
 	pause, notBefore time.Duration
+	rechecks         int
 }
 
 // look takes in the latest tally, and may change g.spread.
@@ -65,23 +70,36 @@ func (g *governor) look(now tally) {
 	elapsed := now.at - g.compared.at
 	switch {
 	case now.at < g.dearUntil:
-		g.spread, g.alone, g.pause, g.notBefore = true, math.Inf(1), 0, 0
+		g.spread, g.alone, g.pause, g.notBefore, g.rechecks = true, math.Inf(1), 0, 0, 0
 	case g.spread && now.at-g.began < compareOver && elapsed >= 2*lookEvery && now.rate(g.compared) < hopeless*g.alone:
 		g.gather(now.at)
 	case elapsed < compareOver:
 		return
+	// If packets have become much cheaper, one core may now do more than it did.
+	case g.spread && (now.rate(g.compared) < worthwhile*g.alone || g.cost < g.aloneCost/2):
+		g.gather(now.at)
 	case g.spread:
-		// If packets have become much cheaper, one core may now do more than it did.
-		if now.rate(g.compared) < worthwhile*g.alone || g.cost < g.aloneCost/2 {
-			g.gather(now.at)
+		if g.rechecks < len(recheckAfter) && now.at-g.began >= recheckAfter[g.rechecks] {
+			g.spread = false
+			g.rechecks++
 		}
 	default:
-		busy := float64(now.busy-g.compared.busy) / float64(elapsed)
-		if busy >= full && now.at >= g.notBefore && now.handled > g.compared.handled {
-			g.spread, g.began, g.alone, g.aloneCost = true, now.at, now.rate(g.compared)/busy, g.cost
-		}
+		g.measureAlone(now)
 	}
 	g.compared = now
+}
+
+// measureAlone starts a trial if the one core is full.
+func (g *governor) measureAlone(now tally) {
+	busy := float64(now.busy-g.compared.busy) / float64(now.at-g.compared.at)
+	if busy < full || now.at < g.notBefore || now.handled == g.compared.handled {
+		g.rechecks = 0
+		return
+	}
+	if g.rechecks == 0 {
+		g.alone = 0
+	}
+	g.spread, g.began, g.alone, g.aloneCost = true, now.at, max(g.alone, now.rate(g.compared)/busy), g.cost
 }
 
 func (g *governor) priceStages(now tally) {
@@ -106,5 +124,5 @@ func (g *governor) gather(now time.Duration) {
 	} else {
 		g.pause = min(max(4*g.pause, firstPause), longestPause)
 	}
-	g.spread, g.notBefore = false, now+g.pause
+	g.spread, g.notBefore, g.rechecks = false, now+g.pause, 0
 }

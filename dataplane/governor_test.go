@@ -28,6 +28,15 @@ func (m model) run(g *governor, t *tally, duration time.Duration) float64 {
 	return float64(spread) / float64(duration)
 }
 
+func TestAColdStartDoesNotMakeSpreadingLookGood(t *testing.T) {
+	var g governor
+	var now tally
+	model{1e9, 2e6, 6e6, 10}.run(&g, &now, compareOver)
+	if share := (model{1e9, 12e6, 6e6, 10}).run(&g, &now, time.Second); share > 0.05 {
+		t.Errorf("spread for %.1f%% of the time", 100*share)
+	}
+}
+
 func TestTheGovernorSpreadsOnlyWhereThatPays(t *testing.T) {
 	var g governor
 	var now tally
