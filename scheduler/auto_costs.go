@@ -14,13 +14,16 @@ const (
 	oddRatio, oddBy = 1.25, 600
 	// While a class's flows cost alike, its timed packets thin out to one in
 	// checkPackets, or to one in checkWork nanoseconds if that is fewer.
-	checkPackets, checkWork = 256, 100_000
+	checkPackets, checkWork = 256, 400_000
 	// While they differ, the class may have one timed for each timeEvery
 	// nanoseconds of its work, and may save up for timeBurst.
 	timeEvery, timeBurst = 2_000, 256
 	// A class stays varied while the differences between its flows, over the latest
 	// evidenceMemory timed packets, add up to the cost of leastEvidence usual ones.
 	evidenceMemory, leastEvidence = 256, 4
+	// After each trial that finds none, the class goes untimed for twice as many
+	// nanoseconds of work, so that a noisy machine does not keep it on trial.
+	leastPause, mostPause = 1e6, 256e6
 	// costSlots bounds the flows whose costs are known.
 	costSlots = 1 << 14
 	// usualLength is the length, in bytes, that a flow's cost is kept for.
@@ -52,6 +55,7 @@ type tariff struct {
 	// packets say for that.
 	varied   bool
 	evidence float64
+	pause    float64
 
 	// mean is the figure of the usual packet, and fresh that of a flow with no slot.
 	mean, fresh runningMean
@@ -106,7 +110,7 @@ func (t *tariff) wantsTimed(cost float64, known bool) bool {
 // with any pattern in the traffic.
 func (t *tariff) check(p *packet.Packet, cost float64) bool {
 	if cost < worthTiming {
-		t.skip = checkWork / worthTiming
+		t.skip = checkPackets
 		return false
 	}
 	t.gap = min(t.gap+max(0.25, t.gap/64), max(checkPackets, checkWork/cost))
@@ -138,7 +142,10 @@ func (t *tariff) weigh(w int, c Completion, expected float64) {
 		}
 	}
 	if t.evidence < leastEvidence {
-		t.varied, t.evidence = false, 0
+		t.varied, t.evidence, t.pause = false, 0, min(max(2*t.pause, leastPause), mostPause)
+		t.skip = int(t.pause / max(expected, worthTiming))
+	} else if t.evidence > evidenceMemory/4 {
+		t.pause = 0
 	}
 }
 

@@ -78,7 +78,7 @@ func TestAutoNoticesAFlowThatTurnsDear(t *testing.T) {
 // the work is dear enough to bear it.
 func TestAutoTimesFewPackets(t *testing.T) {
 	for _, c := range []struct{ even, odd, interrupted, least, most float32 }{
-		{40, 40, 0, 0, 0}, {40, 300, 0, 0, 0}, {5000, 5000, 0, 0.001, 0.01}, {1000, 1000, 0.02, 0.001, 0.05},
+		{40, 40, 0, 0, 0}, {40, 300, 0, 0, 0}, {5000, 5000, 0, 0.001, 0.01}, {1000, 1000, 0.1, 0, 0.02},
 		{100, 1500, 0, 0.1, 0.5}, {5000, 20_000, 0, 0.9, 1},
 	} {
 		b, timed := learning(1, nil), float32(0)
