@@ -13,6 +13,8 @@ const (
 	// interrupt, so it takes dearLooks in a row. They then count as dear for dearFor.
 	dearCost, veryDearCost = 2_000, 50_000
 	dearLooks, dearFor     = 3, 100 * time.Millisecond
+	// noise is the change in a packet's cost that means nothing.
+	noise = 20
 	// A core is full from this share of its time on.
 	full = 0.9
 	// Spreading must deliver worthwhile times what one core did. At under hopeless
@@ -76,7 +78,7 @@ func (g *governor) look(now tally) {
 	case elapsed < compareOver:
 		return
 	// If packets have become much cheaper, one core may now do more than it did.
-	case g.spread && (now.rate(g.compared) < worthwhile*g.alone || g.cost < g.aloneCost/2):
+	case g.spread && (now.rate(g.compared) < worthwhile*g.alone || g.cost+noise < g.aloneCost/2):
 		g.gather(now.at)
 	case g.spread:
 		if g.rechecks < len(recheckAfter) && now.at-g.began >= recheckAfter[g.rechecks] {
