@@ -84,6 +84,27 @@ func (t *transmitter) enqueue(p *packet.Packet) {
 	}
 }
 
+// enqueueRun does what pass would for the packets at the start of a batch that simply
+// leave by one port, which is nearly all of them. It returns their number.
+func (t *transmitter) enqueueRun(batch []*packet.Packet) (n int) {
+	first := batch[0]
+	if first == nil || int(first.Out) >= len(t.egresses) || t.parking.queue.Len()+t.punts.queue.Len() > 0 || t.egresses[first.Out].fair != nil {
+		return 0
+	}
+	e, out, leaving, bytes := &t.egresses[first.Out], first.Out, t.leaving, 0
+	room := e.queue.Back(len(batch))
+	for _, p := range batch[:len(room)] {
+		if p == nil || p.Verdict != packet.Forward || p.Out != out {
+			break
+		}
+		leaving.add(p)
+		n, bytes = n+1, bytes+p.Len()
+	}
+	e.queue.Grow(copy(room, batch[:n]))
+	e.bytes += bytes
+	return n
+}
+
 // flush sends what the port and its rate allow, and takes back finished frames.
 func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 	blocked := false
@@ -169,8 +190,13 @@ func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet)
 	}
 	// The descriptors stay the transmitter's until Reap has returned them.
 	bytes := countSent(t.program, batch[:n])
-	for _, p := range batch[:n] {
-		e.inPort.Push(flowSlot(p))
+	for rest := batch[:n]; len(rest) > 0 && !e.inPort.Full(); {
+		slots := e.inPort.Back(len(rest))
+		for i, p := range rest[:len(slots)] {
+			slots[i] = flowSlot(p)
+		}
+		e.inPort.Grow(len(slots))
+		rest = rest[len(slots):]
 	}
 	e.counters.add(n, bytes)
 	t.pipeline.traceEnd(batch[:n], false)

@@ -213,14 +213,12 @@ func (t *transmitter) release(now time.Duration, ready []*packet.Packet) {
 	if p := ready[0]; p != nil {
 		t.pipeline.counters.delay.observe(uint64(max(now-p.Arrived, 0)), len(ready))
 	}
-	for _, p := range ready {
-		switch {
-		case p == nil:
-		case p.Verdict == packet.Forward && t.parking.queue.Len()+t.punts.queue.Len() == 0:
-			t.enqueue(p) // as pass would, without the call
-		default:
-			t.pass(now, p)
+	for len(ready) > 0 {
+		n := t.enqueueRun(ready)
+		if n == 0 && ready[0] != nil {
+			t.pass(now, ready[0])
 		}
+		ready = ready[max(n, 1):]
 	}
 }
 

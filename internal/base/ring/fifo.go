@@ -34,5 +34,14 @@ func (q *FIFO[T]) Front(n int) []T {
 	return q.slots[at:min(at+min(n, q.Len()), len(q.slots))]
 }
 
+// Back returns up to n of the next free slots: those that lie in one piece.
+func (q *FIFO[T]) Back(n int) []T {
+	at := int(q.tail & uint(len(q.slots)-1))
+	return q.slots[at:min(at+min(n, len(q.slots)-q.Len()), len(q.slots))]
+}
+
+// Grow appends the n values that the caller has written to Back.
+func (q *FIFO[T]) Grow(n int) { q.tail += uint(n) }
+
 // Discard removes the n oldest values.
 func (q *FIFO[T]) Discard(n int) { q.head += uint(n) }

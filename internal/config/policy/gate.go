@@ -92,13 +92,14 @@ func newGate(cfg *config.Config, slots [][]int, ports []string) (_ *gate, err er
 func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Packet {
 	mayCut := false
 	for part := range slices.Chunk(batch, atOnce) {
-		if g.rules.Classify(part, g.ruled[:len(part)]); len(g.tunnels.all) > 0 {
+		ruled, targets, tunnelled := g.ruled[:len(part)], g.targets, len(g.tunnels.all) > 0
+		if g.rules.Classify(part, ruled); tunnelled {
 			g.tunnels.sendersFirst.Classify(part, g.claimed[:len(part)])
 		}
 		for i, p := range part {
-			t, verdict := &g.targets[g.ruled[i]], packet.Forward
-			if len(g.tunnels.all) > 0 {
-				t, verdict = g.judge(p, g.ruled[i], claim(g.claimed[i]))
+			t, verdict := &targets[ruled[i]], packet.Forward
+			if tunnelled {
+				t, verdict = g.judge(p, ruled[i], claim(g.claimed[i]))
 				mayCut = mayCut || t.encrypts && esp.MayCut(p)
 			} else if t.drops {
 				verdict = dropFilter
