@@ -40,13 +40,15 @@ func (s *pte) Dispatch(now time.Duration) {
 	}
 	for w := range s.tables {
 		s.ends[w] = math.Inf(1)
-		if host.Hungry(w) {
-			s.ends[w] = s.end(w)
+		if host.Up(w) {
+			s.ends[w] = s.end(now, w)
 		}
 	}
 	for ; p != nil; p = s.peek() {
+		// Wait for the table that ends first. One that is hungry but ends later has
+		// gaps in it, and would hold back the rest of the packet's flow.
 		w := argMin(s.ends, 0)
-		if math.IsInf(s.ends[w], 1) || host.Room(w) == 0 {
+		if !host.Hungry(w) {
 			return
 		}
 		cost, _ := s.predict(p, w)
@@ -58,15 +60,21 @@ func (s *pte) Dispatch(now time.Duration) {
 		s.finish[e.flow], s.ends[w] = e.finish, float64(e.finish)
 		s.tables[w].Push(e)
 		s.pop()
-		if _, hungry := host.SendAt(p, w, e.start); !hungry {
-			s.ends[w] = math.Inf(1)
-		}
+		host.SendAt(p, w, e.start)
 	}
 }
 
 // end returns the estimated finish of the last packet that the worker was given.
 // The slot still has it when the table is empty, so idle workers take turns.
-func (s *pte) end(w int) float64 { return float64(s.tables[w].At(s.tables[w].Len() - 1).finish) }
+func (s *pte) end(now time.Duration, w int) float64 {
+	table := &s.tables[w]
+	end := table.At(table.Len() - 1).finish
+	if table.Len() > 0 {
+		// A worker that is overdue must not keep the others waiting for it.
+		end += max(now+1-table.At(0).finish, 0)
+	}
+	return float64(end)
+}
 
 // Observe is Error_Adjustment: a packet that finished late pushes the worker's
 // next ones back, until a gap between two of them takes up the delay.
