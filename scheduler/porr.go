@@ -50,5 +50,6 @@ func (s *porr) Tick(now time.Duration) time.Duration {
 	for w, alpha := range s.plan.Alpha {
 		s.quantum[w] = alpha * batch
 	}
+	s.pace.perByte, s.pace.gap = s.input.Zr, s.plan.Gap*batch/s.plan.Batch
 	return now + replanEvery
 }

@@ -147,6 +147,7 @@ type Tuning struct {
 	// Granularity is m, the multiple of the smallest batch that makes a round of P-ORR.
 	Granularity int
 	// DispatchCost and TransmitCost are P-ORR's z_r and z_s, in nanoseconds per byte.
+	// With a DispatchCost, P-ORR gives each turn a start time.
 	DispatchCost, TransmitCost float64
 	// Interval is the time between two adaptations of HRW.
 	Interval time.Duration

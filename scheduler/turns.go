@@ -25,6 +25,25 @@ type turns struct {
 	balance []float64 // bytes left in the worker's turn, or carried to its next
 	worker  int       // whose turn it is, or comes next
 	inTurn  bool
+	pace    pace
+}
+
+// pace times the turns as P-ORR's dispatcher would. That takes perByte to hand a
+// byte over and rests for gap after each round, and a worker begins when it has
+// its whole turn. While perByte is 0, every turn may begin at once.
+type pace struct {
+	perByte, gap float64
+	clock        float64       // when all that was sent has been handed over; 0 without a backlog
+	start        time.Duration // of the present turn
+	worker       int           // who had the previous turn
+}
+
+func (p *pace) begin(now time.Duration, w int, bytes float64) {
+	if w <= p.worker && p.clock > 0 {
+		p.clock += p.gap
+	}
+	p.worker, p.clock = w, max(p.clock, float64(now))
+	p.start = time.Duration(p.clock + max(bytes, 0)*p.perByte)
 }
 
 func newTurns(cfg Config, host Host, r rule, q queue) turns {
@@ -34,9 +53,9 @@ func newTurns(cfg Config, host Host, r rule, q queue) turns {
 	}
 }
 
-func (s *turns) Dispatch(time.Duration) {
+func (s *turns) Dispatch(now time.Duration) {
 	for p := s.peek(); p != nil; p = s.peek() {
-		if !s.inTurn && !s.beginTurn() {
+		if !s.inTurn && !s.beginTurn(now) {
 			return
 		}
 		w := s.worker
@@ -46,8 +65,9 @@ func (s *turns) Dispatch(time.Duration) {
 			room--
 			s.mix.add(p)
 			s.pop()
-			s.host.Send(p, w)
+			s.host.SendAt(p, w, s.pace.start)
 		}
+		s.pace.clock += (s.balance[w] - balance) * s.pace.perByte
 		s.balance[w] = balance
 		switch {
 		case p == nil:
@@ -63,12 +83,13 @@ func (s *turns) Dispatch(time.Duration) {
 		// The backlog has ended. Fig. 10 goes back to the first worker here,
 		// which at light load would give that worker every packet.
 		clear(s.balance)
+		s.pace.clock = 0
 		s.endTurn()
 	}
 }
 
-// beginTurn waits for the worker to run low, which stands in for Gap_d.
-func (s *turns) beginTurn() bool {
+// beginTurn waits for the worker to run low, so that its turns do not overlap.
+func (s *turns) beginTurn(now time.Duration) bool {
 	w := nextUp(s.host, s.worker, len(s.quantum))
 	if w < 0 || !s.host.Hungry(w) {
 		return false
@@ -76,7 +97,9 @@ func (s *turns) beginTurn() bool {
 	// Carry the balance, not the quantum: adding to the quantum each round, as
 	// Fig. 10 prints it, makes the shares drift apart.
 	s.balance[w] += s.quantum[w]
-	s.worker, s.inTurn = w, true
+	if s.worker, s.inTurn = w, true; s.pace.perByte > 0 {
+		s.pace.begin(now, w, s.balance[w])
+	}
 	return true
 }
 
