@@ -7,6 +7,7 @@ import (
 	"pgregory.net/rapid"
 
 	"braid/packet"
+	"braid/scheduler"
 )
 
 // The scheduler here has a queue for each link, and serves them in any order.
@@ -58,3 +59,55 @@ func TestAFlowThatChangesLinksLeavesInOrder(t *testing.T) {
 }
 
 func flowOf(hash uint32) uint32 { return hash >> 16 }
+
+func TestTheWaitForALinkIsBounded(t *testing.T) {
+	gs, refused := new(guesses), 0
+	admit := func(hash uint32) []*packet.Packet {
+		return gs.admit([]*packet.Packet{{Hash: hash}}, func(*packet.Packet) { refused++ })
+	}
+	first := admit(0)[0]
+	gs.of(0).latest = 1
+	for range mostMoving + 3 {
+		if len(admit(0)) > 0 {
+			t.Fatal("a packet went to the new link while the old one had a packet of its flow")
+		}
+	}
+	if len(admit(1<<16)) != 1 || refused != 3 {
+		t.Errorf("%d packets refused, or another flow was held up", refused)
+	}
+	gs.leave(first)
+	released := gs.release()
+	if len(released) != mostMoving || slices.ContainsFunc(released, func(p *packet.Packet) bool { return p.Link != 1 }) || gs.moved {
+		t.Errorf("%d packets released, or not all to the new link", len(released))
+	}
+	if len(admit(0)) != 1 {
+		t.Error("the flow still waits")
+	}
+}
+
+func TestAFlowIsExpectedOnTheLinkThatItLastLeftBy(t *testing.T) {
+	guessed := func(ls *links) uint8 {
+		p := ls.guess.admit([]*packet.Packet{{Hash: 7 << 16}}, nil)[0]
+		ls.guess.leave(p)
+		return p.Link
+	}
+	if only := newLinks([]*Link{NewLink(1e6)}); guessed(&only) != 1 {
+		t.Error("a new flow is not expected on the only port")
+	}
+	ls := newLinks([]*Link{NewLink(1e6), nil, NewLink(1e6)})
+	for _, c := range []struct {
+		what   string
+		result scheduler.Completion
+		want   uint8
+	}{
+		{"another flow left by port 0", scheduler.Completion{Hash: 8 << 16, OutLen: 100}, 0},
+		{"it left by port 2", scheduler.Completion{Hash: 7 << 16, OutLen: 100, Out: 2}, 2},
+		{"a worker dropped a packet", scheduler.Completion{Hash: 7 << 16}, 2},
+		{"it left by the port without a rate", scheduler.Completion{Hash: 7 << 16, OutLen: 100, Out: 1}, 0},
+	} {
+		ls.correct(0, make([]Job, 1), []scheduler.Completion{c.result})
+		if got := guessed(&ls); got != c.want {
+			t.Errorf("after %s: link %d, want %d", c.what, got, c.want)
+		}
+	}
+}
