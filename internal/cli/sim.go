@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/csv"
 	"fmt"
 	"io"
@@ -70,8 +71,11 @@ func simCommand() *cobra.Command {
 	return cmd
 }
 
+const mostPaperSeeds = 1000
+
 func paperCommand(out *simOutput) *cobra.Command {
-	return &cobra.Command{
+	var seeds int
+	cmd := &cobra.Command{
 		Use:       "paper (" + strings.Join(papers.Names(), "|") + "|all)",
 		Short:     "Rerun a paper's experiments, and test its claims",
 		Args:      cobra.ExactArgs(1),
@@ -81,33 +85,43 @@ func paperCommand(out *simOutput) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if seeds < 1 || seeds > mostPaperSeeds {
+				return fmt.Errorf("--seeds %d: give from 1 to %d", seeds, mostPaperSeeds)
+			}
 			progress, done := showProgress(cmd.ErrOrStderr())
-			outcomes, err := papers.Run(cmd.Context(), progress, chosen)
+			outcomes, err := papers.Run(cmd.Context(), progress, chosen, seeds)
 			if done(); err != nil {
 				return failed(err)
 			}
 			page, claims := report.Page{Title: "The papers' claims"}, []papers.Claim{}
+			var comparisons []papers.Comparison
 			for _, o := range outcomes {
+				comparisons = append(comparisons, o.Comparisons...)
 				page.Sections, claims = append(page.Sections, o.Section()), append(claims, o.Claims...)
 			}
 			switch {
 			case out.json:
 				err = printJSON(cmd, struct {
-					Simulated bool           `json:"simulated"`
-					Claims    []papers.Claim `json:"claims"`
-				}{true, claims})
+					Simulated   bool                `json:"simulated"`
+					Claims      []papers.Claim      `json:"claims"`
+					Comparisons []papers.Comparison `json:"comparisons,omitempty"`
+				}{true, claims, comparisons})
 			case out.csv:
 				err = csv.NewWriter(cmd.OutOrStdout()).WriteAll(papers.Table(claims))
 			default:
 				for _, s := range page.Sections {
 					fmt.Fprintf(cmd.OutOrStdout(), "%s (simulated)\n", s.Title)
-					err = printTable(cmd, s.Tables[0])
+					for _, table := range s.Tables {
+						err = cmp.Or(err, printTable(cmd, table))
+					}
 					fmt.Fprintln(cmd.OutOrStdout(), "\n"+strings.Join(append(s.Text, ""), "\n"))
 				}
 			}
 			return out.finish(cmd, err, page)
 		},
 	}
+	cmd.Flags().IntVar(&seeds, "seeds", papers.Seeds, "test each claim on `N` seeds, and vary its open parameters on a quarter of them")
+	return cmd
 }
 
 func (out *simOutput) finish(cmd *cobra.Command, err error, page report.Page) error {

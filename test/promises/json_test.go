@@ -98,7 +98,7 @@ func TestJSONOfOfflineCommands(t *testing.T) {
 		{"plan orr", "--w 4,6,8,10"},
 		{"plan lp", "--rates 0.8,0.6;0.5,0.9 --weights 3,1"},
 		{"sim", "scenario.yaml"},
-		{"sim paper", "pte"},
+		{"sim paper", "pte --seeds 1"},
 	} {
 		cmd := command(t, strings.Fields(c.command+" --json "+c.args)...)
 		cmd.Dir = dir

@@ -9,9 +9,27 @@ import (
 
 const table2 = "In Table 2's setting the link is nearly full too, and CBCS serves it first come, first served. " +
 	"drr-split's second round robin lets the small decrypted packets pass the large encrypted ones there. " +
-	"With a link ten times as fast, the gap narrows. The paper gives neither its flows' rates nor their arrival process."
+	"The paper gives neither its flows' rates nor their arrival process."
 
-func cbcs() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
+var cbcsOpen = []parameter{
+	{"queue sizes", func(s *sim.Scenario, by float64) bool {
+		multiply(&s.Tuning.AdmitUpper, by)
+		multiply(&s.Tuning.AdmitLower, by)
+		multiply(&s.Link.Horizon, by)
+		return multiply(&s.Link.Queue, by)
+	}},
+	{"rates in overload", func(s *sim.Scenario, by float64) bool {
+		for i := 0; s.Title == overloaded && i < len(s.Traffic); i++ {
+			s.Traffic[i].Rate *= by
+		}
+		return s.Title == overloaded
+	}},
+}
+
+// overloaded is the title of the scenarios whose rates the paper leaves open.
+const overloaded = "CBCS, Table 1"
+
+func cbcs(int) ([]*sim.Scenario, judge) {
 	// The bound is on the costs that the scheduler charges, so they must be
 	// exact, and its first guesses at the resize factors forgotten.
 	exact := Scenario("cbcs")
@@ -68,6 +86,6 @@ func cbcsAtLoad() *sim.Scenario {
 	for i := range s.Traffic {
 		s.Traffic[i].Rate *= 0.97 / cpuLoad
 	}
-	s.Link.Queue = 4096
+	s.Title, s.Link.Queue = "CBCS, Table 2", 4096
 	return s
 }

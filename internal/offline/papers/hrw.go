@@ -10,7 +10,13 @@ import (
 	"braid/internal/offline/sim"
 )
 
-func hrw() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
+var hrwOpen = []parameter{
+	{"share of biased traffic", func(s *sim.Scenario, by float64) bool { return multiply(&s.Traffic[0].Bias.Peak, by) }},
+	{"period of the bias", func(s *sim.Scenario, by float64) bool { return multiply(&s.Traffic[0].Bias.Period, by) }},
+	{"queue size", func(s *sim.Scenario, by float64) bool { return multiply(&s.QueueLimit, by) }},
+}
+
+func hrw(seed int) ([]*sim.Scenario, judge) {
 	shared, biased, unshared := Scenario("hrw"), Scenario("hrw-biased"), Scenario("hrw")
 	unshared.Schedulers, unshared.Traffic[0].Keys = []string{"flowhash"}, sim.LinkKeys
 	unshared.Traffic[0].Flows, unshared.Traffic[0].FlowLength = 1, 0 // which flow makes no difference there
@@ -19,7 +25,7 @@ func hrw() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
 		s.Samples = int(s.Duration / s.Tuning.Interval)
 	}
 	return scenarios, func(o *Outcome, results [][]sim.Result) {
-		hrwMapping(o)
+		hrwMapping(o, seed)
 		excess := func(s *sim.Scenario, r sim.Result) float64 { return 100 * (r.DropRatio - floorRatio(s, r)) }
 		o.near("26 links: hrw's drops above the floor, % of packets", 0, excess(shared, results[0][0]), 1)
 		o.near("26 links: hrw-static's drops above the floor, %", 0, excess(shared, results[0][1]), 1)
@@ -70,7 +76,7 @@ func dropChart(title string, s *sim.Scenario, results []sim.Result) report.Chart
 	return chart
 }
 
-func hrwMapping(o *Outcome) {
+func hrwMapping(o *Outcome, seed int) {
 	const workers, keys = 16, 200_000
 	before, scaled, removed := plan.NewHRW(workers, true), plan.NewHRW(workers, true), plan.NewHRW(workers, true)
 	for w := range 5 {
@@ -79,7 +85,7 @@ func hrwMapping(o *Outcome) {
 	removed.Weights[3] = 0
 	var change [workers]float64
 	var moved, strayed, least float64
-	random := rand.New(rand.NewPCG(1, 1))
+	random := rand.New(rand.NewPCG(uint64(seed), 1))
 	for range keys {
 		key := random.Uint32()
 		was, is := before.Pick(key), scaled.Pick(key)

@@ -7,7 +7,16 @@ import (
 	"braid/internal/offline/sim"
 )
 
-func lpm() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
+var lpmOpen = []parameter{
+	{"packets waiting", func(s *sim.Scenario, by float64) bool {
+		for i := range s.Traffic {
+			multiply(&s.Traffic[i].Backlog, by)
+		}
+		return multiply(&s.QueueLimit, by)
+	}},
+}
+
+func lpm(int) ([]*sim.Scenario, judge) {
 	return []*sim.Scenario{Scenario("lp-m")}, func(o *Outcome, all [][]sim.Result) {
 		rates := [][]float64{{0.8, 0.6, 0.4}, {0.6, 0.5, 0.8}, {0.5, 0.9, 0.6}, {0.8, 0.6, 0.5}}
 		program := func(name string, weights, floors []float64, throughput float64, classRates ...float64) {

@@ -10,10 +10,24 @@ import (
 	"braid/internal/offline/sim"
 )
 
-func orr() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
-	unequal := Scenario("orr")
-	unequal.Schedulers = []string{"porr"}
-	unequal.Classes[0].Costs = []units.Cost{{PerByte: 4000}, {PerByte: 6000}, {PerByte: 8000}, {PerByte: 10000}}
+const sameQuanta = "On equal workers srr-orr has the quanta of srr, and differs from it only by the start times and the gap between rounds. " +
+	"Here every worker processes its whole turn before it sends any of it, whatever the scheduler, and that is what keeps the order. " +
+	"The paper's result would follow if only the ORR schedulers had such workers."
+
+var orrOpen = []parameter{
+	{"batch granularity", func(s *sim.Scenario, by float64) bool { return multiply(&s.Tuning.Granularity, by) }},
+}
+
+// orrUnequal is the paper's heterogeneous system.
+func orrUnequal() *sim.Scenario {
+	s := Scenario("orr")
+	s.Classes[0].Costs = []units.Cost{{PerByte: 4000}, {PerByte: 6000}, {PerByte: 8000}, {PerByte: 10000}}
+	return s
+}
+
+func orr(int) ([]*sim.Scenario, judge) {
+	unequal := orrUnequal()
+	unequal.Schedulers, unequal.Workers.Counts = []string{"porr"}, []int{4}
 	return []*sim.Scenario{Scenario("orr"), unequal, Scenario("orr-reservations")}, func(o *Outcome, results [][]sim.Result) {
 		orrFluid(o)
 		orrPackets(o, results[0], results[1])
@@ -67,8 +81,10 @@ func orrPackets(o *Outcome, equal, unequal []sim.Result) {
 	reordered := func(r sim.Result) float64 { return 100 * r.ReorderedRatio }
 	throughput := func(r sim.Result) float64 { return r.Throughput / 1e3 }
 	for _, pair := range [][2]string{{"porr", "srr-orr"}, {"srr-orr", "srr"}, {"srr-orr", "rr"}} {
-		o.below(fmt.Sprintf("Reordering, 2 to 20 workers: %s over %s", pair[0], pair[1]), 1, mean(pair[0], reordered)/mean(pair[1], reordered)).ifNot(
-			"On equal workers, srr-orr has the quanta of srr.")
+		c := o.below(fmt.Sprintf("Reordering, 2 to 20 workers: %s over %s", pair[0], pair[1]), 1, mean(pair[0], reordered)/mean(pair[1], reordered))
+		if pair[1] == "srr" {
+			c.ifNot(sameQuanta)
+		}
 	}
 	o.below("Throughput: rr over the next lowest", 1, mean("rr", throughput)/min(mean("porr", throughput), mean("srr-orr", throughput), mean("srr", throughput)))
 	o.Charts = append(o.Charts, sim.Compare(equal, "Throughput, equal workers", "kB/s", throughput), sim.Compare(equal, "Reordered, order off", "%", reordered))

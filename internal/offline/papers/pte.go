@@ -11,7 +11,14 @@ import (
 // bursts are the paper's probabilities that a packet is of the same flow as the one before.
 var bursts = []float64{0, 0.25, 0.5, 0.75, 1}
 
-func pte() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
+var pteOpen = []parameter{
+	{"flows", func(s *sim.Scenario, by float64) bool {
+		return s.Traffic[0].Flows > 1 && multiply(&s.Traffic[0].Flows, by)
+	}},
+	{"packets waiting", func(s *sim.Scenario, by float64) bool { return multiply(&s.Traffic[0].Backlog, by) }},
+}
+
+func pte(seed int) ([]*sim.Scenario, judge) {
 	alone := func(errorRate float64, order reorder.Mode) func(*sim.Scenario) {
 		return func(s *sim.Scenario) {
 			s.Schedulers, s.Workers.Counts, s.Order = []string{"pte"}, []int{20}, order
@@ -22,7 +29,9 @@ func pte() ([]*sim.Scenario, func(*Outcome, [][]sim.Result)) {
 	for _, vary := range []func(*sim.Scenario){func(*sim.Scenario) {}, alone(0, reorder.Off), alone(0.1, reorder.Flow), alone(0.5, reorder.Flow)} {
 		for _, p := range bursts {
 			s := Scenario("pte")
-			s.Traffic[0].SameFlow = p
+			if s.Traffic[0].SameFlow = p; seed > 1 {
+				s.Workers.Counts = []int{2, 20} // the others are for the charts
+			}
 			vary(s)
 			scenarios = append(scenarios, s)
 		}

@@ -107,8 +107,9 @@ func (e *engine) dispatch() {
 
 // sent charges the dispatcher for a packet that goes to worker w.
 func (e *engine) sent(it *item, w int) {
-	d := &e.dispatcher
-	it.ready = time.Duration(d.spend(e.now, e.Dispatcher.Of(it.in)))
+	d, cost := &e.dispatcher, e.Dispatcher.Of(it.in)
+	it.ready = time.Duration(d.spend(e.now, cost))
+	e.workers[w].receiving += time.Duration(cost)
 	it.moved = it.flow.worker >= 0 && int(it.flow.worker) != w
 	e.workers[w].received, d.fed = it.ready, append(d.fed, w)
 	it.source.served()

@@ -16,6 +16,9 @@ type worker struct {
 	begun, processed uint32
 	busy, waking     bool
 	received         time.Duration // when the dispatcher has passed on its latest packet
+	// An exclusive worker cannot receive while it is busy. It needs receiving, after
+	// idleSince, for the jobs that it has not begun.
+	idleSince, receiving time.Duration
 }
 
 func (e *engine) itemAt(w *worker, cursor uint32) (*item, *board.Job) {
@@ -46,7 +49,7 @@ func (e *engine) work(id int) {
 	it, job := e.itemAt(w, w.begun)
 	start := max(it.ready, job.Start)
 	if e.Workers.Exclusive {
-		start = max(start, w.received)
+		start = max(start, w.received, w.idleSince+w.receiving)
 	}
 	if start > e.now {
 		w.waking = true
@@ -58,6 +61,7 @@ func (e *engine) work(id int) {
 		end = w.begun + 1
 	}
 	at := e.now
+	w.receiving = 0
 	for w.busy = true; w.begun != end; w.begun++ {
 		it, _ = e.itemAt(w, w.begun)
 		cost := e.cost(it, id)
@@ -86,7 +90,7 @@ func (e *engine) complete(id int) {
 	w := &e.workers[id]
 	r := w.Results(w.Done.Load(), 1)[0]
 	w.Report([]board.Sample{{Class: r.Class, Cost: r.Cost, Packets: 1, Bytes: r.InLen}})
-	w.busy = w.Done.Add(1) != w.begun
+	w.busy, w.idleSince = w.Done.Add(1) != w.begun, e.now
 	e.board.Poll(e.now, id)
 	e.work(id)
 }

@@ -54,3 +54,13 @@ func TestEverySchedulerGetsTheSameMachine(t *testing.T) {
   cost: 6us/byte, traffic: {size: 20-1500}}`)
 	within(t, "reordered", results[0].ReorderedRatio, results[1].ReorderedRatio, 0.001)
 }
+
+// A byte takes the worker 8 µs in all, also if a scheduler sends to it while it is busy.
+func TestAnExclusiveWorkerDoesOneThingAtATime(t *testing.T) {
+	for _, r := range run(t, `{duration: 5s, costs: stated, workers: {count: 1, exclusive: true}, cost: 4us/byte, dispatcher: 3us/byte,
+  transmitter: 1us/byte, traffic: {rate: 2kpps, size: 100}, tuning: {granularity: 2}}`) {
+		if r.Throughput > 1.01*125e3 || r.Throughput < 100e3 {
+			t.Errorf("%s: %.0f bytes a second", r.Scheduler, r.Throughput)
+		}
+	}
+}

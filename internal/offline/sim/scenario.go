@@ -19,9 +19,9 @@ import (
 	"braid/scheduler"
 )
 
-// These are the nanoseconds that "braid bench" measures as dispatcher-drop and
-// flow-move. docs/simulator.md names the machine.
-const dropCost, moveCost = 25, 140
+// DropCost and MoveCost are the defaults, in nanoseconds: what "braid bench" measures
+// as dispatcher-drop and flow-move. docs/simulator.md names the machine.
+const DropCost, MoveCost = 25, 140
 
 // Scenario is a machine, its traffic, and the schedulers to compare.
 type Scenario struct {
@@ -92,7 +92,7 @@ func Load(root *y.Node) (*Scenario, error) {
 		Schedulers: scheduler.Names(), QueueLimit: config.DefaultQueueLimit,
 		Workers:  Workers{Speeds: []float64{1}, Ring: board.Slots, Horizon: board.Horizon},
 		Link:     Link{Queue: board.EgressSlots},
-		DropCost: units.Cost{Fixed: dropCost}, MoveCost: units.Cost{Fixed: moveCost},
+		DropCost: units.Cost{Fixed: DropCost}, MoveCost: units.Cost{Fixed: MoveCost},
 		costs: []units.Cost{{Fixed: 1000}},
 	}
 	var durationAt, warmUpAt y.Position

@@ -4,7 +4,7 @@
 title: CBCS, Table 4
 duration: 3s
 schedulers: [cbcs, drr-split]
-workers: {count: 4, horizon: 0}
+workers: 4
 link: 50Mbit
 classes:
   - {name: high cpu low bw, cost: 5us}

@@ -5,7 +5,7 @@ title: CBCS, Table 1
 duration: 300s
 warm_up: 10s
 schedulers: [cbcs, drr-split]
-workers: {count: 1, horizon: 0}
+workers: 1
 link: {rate: 10Mbit, queue: 128, horizon: 1s}
 queue_limit: 65536
 tuning: {admit_upper: 1s, admit_lower: 800ms}

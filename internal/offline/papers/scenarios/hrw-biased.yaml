@@ -5,7 +5,7 @@ duration: 600ms
 warm_up: 20ms
 schedulers: [hrw, hrw-static]
 costs: stated
-workers: {count: 6, horizon: 0}
+workers: 6
 cost: 2728ns
 queue_limit: 2202
 tuning: {hrw_interval: 1ms, hrw_hash: fibonacci}

@@ -1,12 +1,13 @@
 # Section V-B, with a quarter of the paper's packets and flows, so that it runs
 # in seconds. A link's rate walks between 3000 and 22,000 packets in 15 ms, and
 # a worker has the capacity of a full link. Its queue holds one interval of work.
+# The mean load is 92%, and a run is short, so only some seeds reach overload.
 title: Adaptive HRW, 26 links on 16 workers
-duration: 200ms
+duration: 80ms
 warm_up: 20ms
 schedulers: [hrw, hrw-static]
 costs: stated
-workers: {count: 16, horizon: 0}
+workers: 16
 cost: 2728ns
 queue_limit: 5872
 tuning: {hrw_interval: 1ms, hrw_hash: fibonacci}

@@ -1,11 +1,10 @@
 # Section V-B. The paper's whole trace is waiting from the start; here each
-# class has 4000 packets waiting at any time. A worker picks a packet when it is free.
+# class has 4000 packets waiting at any time.
 title: LP-M, matrix (4)
 duration: 200s
 schedulers: [lp-m, drr-m, srr-m]
 order: "off"
 costs: stated
-workers: {horizon: 0}
 queue_limit: 16384
 classes:
   - {name: class 1, weight: 40, rates: [0.8 MB/s, 0.6 MB/s, 0.4 MB/s]}

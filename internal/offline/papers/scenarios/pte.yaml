@@ -5,7 +5,7 @@ title: PTE
 duration: 100ms
 schedulers: [pte, snm, flowhash, porr]
 costs: stated
-workers: {count: [2, 4, 8, 12, 16, 20], horizon: 0}
+workers: [2, 4, 8, 12, 16, 20]
 cost: 60ns/byte
 queue_limit: 8192
 # The paper charges nothing for a drop, or for moving a flow.
