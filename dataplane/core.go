@@ -57,11 +57,12 @@ func (c *core) run() error {
 			lastBeat = now
 			c.beat.Store(int64(now))
 		}
-		if worked && c.pipeline.seats.gathered.Load() {
+		switch {
+		case worked && c.pipeline.seats.gathered.Load():
 			lastWork, earned = now, 0 // no other core waits for this one
-		} else if worked {
+		case worked:
 			lastWork, earned = now, min(earned+spinPerWork*(now-last), spinPerLate*c.late, longestSpin)
-		} else if now-lastWork > spinFor {
+		case now-lastWork > spinFor:
 			earned = max(earned-(now-last), 0)
 		}
 		last = now

@@ -21,7 +21,7 @@ func benchCommand() *cobra.Command {
 		Use:   "bench",
 		Short: "Measure braid against baselines",
 		Long: `Measure braid against baselines, on an otherwise idle machine. The memory suite
-takes half a minute. The veth suite needs root, and takes about two minutes.
+takes about a minute. The veth suite needs root, and takes about two minutes.
 The peers suite needs DPDK's test programs, and takes about a minute.`,
 		Args: cobra.NoArgs,
 	}

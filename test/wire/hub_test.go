@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -14,7 +15,7 @@ import (
 // of its own, and they forward and drop by turns. The last drops port 9001.
 func hubConfig(t testing.TB, tunnels, rules int) string {
 	path := tunnelConfig(t, 0, "198.18.2.")
-	head, real, _ := strings.Cut(readFile(t, path), "tunnels:\n")
+	head, inUse, _ := strings.Cut(readFile(t, path), "tunnels:\n")
 	var text strings.Builder
 	text.WriteString(head + "tunnels:\n")
 	for i := range tunnels - 1 {
@@ -24,7 +25,7 @@ func hubConfig(t testing.TB, tunnels, rules int) string {
 		fmt.Fprintf(&text, "  - {name: s%d, local: 198.18.2.1, remote: 198.19.%d.%d, local_networks: 198.18.0.0/24, remote_networks: 198.19.%d.%d/29,\n"+
 			"     out: {spi: 256, key_file: out%[1]d}, in: {spi: %[6]d, key_file: in%[1]d}}\n", i, 128+i/256, i%256, i/32, i%32*8, 4096+i)
 	}
-	text.WriteString(real + "classes:\n")
+	text.WriteString(inUse + "classes:\n")
 	for i := range rules - 1 {
 		fmt.Fprintf(&text, "  - {name: r%d, action: %s, match: {protocol: tcp, src: 198.18.%d.%d, dst_port: %d}}\n", i, []string{"drop", "forward"}[i%2], 64+i/256, i%256, 10000+i)
 	}
@@ -44,7 +45,7 @@ func TestAHubLoadsAndReloadsWithoutLoss(t *testing.T) {
 	result := during(t, stream(s.Line, 4*time.Second), func() {
 		// With one tunnel less before it, the tunnel in use gets another subclass.
 		text := readFile(t, config)
-		without := text[:strings.Index(text, "  - {name: s0,")] + text[strings.Index(text, "  - {name: s1,"):]
+		without := regexp.MustCompile(`  - \{name: s0,.*\n.*\n`).ReplaceAllString(text, "")
 		for _, text := range []string{without, text} {
 			check(t, os.WriteFile(config, []byte(text), 0o600))
 			start := time.Now()

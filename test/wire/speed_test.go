@@ -79,6 +79,21 @@ func BenchmarkTCPBesideIdleClasses(b *testing.B) {
 	alternate(b, side{"one class", with("classes: []")}, side{"60 idle classes", with(idle)})
 }
 
+// With default settings, braid should do as well as if it had been told to keep away.
+func BenchmarkTCPBesideABusyProcess(b *testing.B) {
+	line, cpus := newLine(b, 1), thread.Allowed()
+	first, last := strconv.Itoa(cpus[0]), strconv.Itoa(cpus[len(cpus)-1])
+	with := func(taken string, flags ...string) func() transfer {
+		return func() transfer {
+			busy := background(b, line.Router, "taskset", "-c", taken, "timeout", "20", "sh", "-c", "while :; do :; done")
+			defer busy.Stop(syscall.SIGTERM) //nolint:errcheck // it ends by that signal
+			defer startRouter(b, line.Router, flags...).stop()
+			return oneStream(b, line)
+		}
+	}
+	alternate(b, side{"told to keep away", with(last, "--cpus", first)}, side{"last CPU taken", with(last)}, side{"first CPU taken", with(first)})
+}
+
 // The aims are 0.85 of the rate in the clear, with under 0.2% retransmitted, and
 // with the default CPUs 0.85 of the best placement by hand.
 func BenchmarkTCPThroughATunnel(b *testing.B) {
