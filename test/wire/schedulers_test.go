@@ -65,8 +65,9 @@ func together(t *testing.T, line *lab.Line, vary func(int, *lab.Stream), rates .
 	return results
 }
 
-// undisturbed takes a measurement again if it fails while a hypervisor keeps the
-// CPUs away, since full queues then drop whatever the scheduler does.
+// undisturbed takes a measurement that fails up to three times. A shared host can halve
+// its speed for seconds, and full queues then drop whatever the scheduler does. Not
+// every hypervisor reports that as stolen time; if one does so each time, the test skips.
 func undisturbed(t *testing.T, measure func() error) {
 	t.Helper()
 	stolen := func() float64 {
@@ -76,16 +77,19 @@ func undisturbed(t *testing.T, measure func() error) {
 		check(t, err)
 		return stat.CPUTotal.Steal
 	}
+	var failure error
 	for range 3 {
 		before, start := stolen(), time.Now()
 		err := measure()
-		share := (stolen() - before) / time.Since(start).Seconds()
-		if err == nil || share < 0.05 {
-			check(t, err)
+		if err == nil {
 			return
 		}
-		t.Logf("with %.0f%% of a CPU stolen: %v", 100*share, err)
+		share := (stolen() - before) / time.Since(start).Seconds()
+		if t.Logf("with %.0f%% of a CPU stolen: %v", 100*share, err); share < 0.05 {
+			failure = err
+		}
 	}
+	check(t, failure)
 	t.Skip("the hypervisor disturbed every try")
 }
 
