@@ -71,7 +71,7 @@ func (s *sharing) init(cfg Config, host Host) {
 		c.perWeight, c.cost, c.handicap = slices.Max(shares)/shares[i], make([]float64, cfg.Workers), make([]float64, cfg.Workers)
 		c.tariff, c.largest = newTariff(&s.flowCosts, cfg.Workers), leastQuantum
 		c.queue = perLink(cfg, host, func() queue {
-			q := &codelQueue{now: &s.now, largest: &c.largest, marks: marks}
+			q := &codelQueue{now: &s.now, largest: &c.largest, tariff: &c.tariff, marks: marks}
 			q.init(cfg, s.buffer, host.Drop)
 			c.flows = append(c.flows, q)
 			return q
@@ -135,6 +135,9 @@ func (s *sharing) measureClass(id int) {
 	c.fixed = scale * s.host.Cost(uint8(id), 0, 0)
 	c.perByte = (scale*s.host.Cost(uint8(id), long, 0) - c.fixed) / long
 	c.typical, c.pace, c.largest = scale*c.slowness[0], 1/rate, max(c.largest, usual, leastQuantum)
+	for _, q := range c.flows {
+		q.unit = usual
+	}
 }
 
 // usualCost returns what a class's usual packet now costs on worker w.

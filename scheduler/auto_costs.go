@@ -94,6 +94,16 @@ func (t *tariff) price(p *packet.Packet) (cost float64, known bool) {
 	return t.fresh.value * t.shape(p.Len()), false
 }
 
+// against returns the cost of p's flow over that of the class's usual packet, or 0
+// if the flows cost alike.
+func (t *tariff) against(p *packet.Packet) float32 {
+	if !t.varied {
+		return 0
+	}
+	cost, _ := t.price(p)
+	return float32(cost / t.mean.value)
+}
+
 // wantsTimed reports whether to time a packet of a varied class. Half of the
 // credit is kept for the flows that are not known yet.
 func (t *tariff) wantsTimed(cost float64, known bool) bool {

@@ -16,6 +16,9 @@ type buffer struct {
 type tenant struct {
 	buffer *buffer
 	count  int
+	// unit is what a packet adds to the queue's length. It is 1 unless the scheduler
+	// measures its queues in time.
+	unit float64
 	// evict drops one of the queue's packets, of which there must be one.
 	evict func()
 }
@@ -24,7 +27,7 @@ func newBuffer(limit int) *buffer { return &buffer{limit: limit} }
 
 // join makes t a tenant of the buffer.
 func (b *buffer) join(t *tenant, evict func()) {
-	*t = tenant{buffer: b, evict: evict}
+	*t = tenant{buffer: b, unit: 1, evict: evict}
 	b.tenants, b.longest = append(b.tenants, t), t
 }
 
@@ -32,14 +35,14 @@ func (b *buffer) join(t *tenant, evict func()) {
 // or nil if there is room.
 func (t *tenant) victim() *tenant {
 	b := t.buffer
-	if t.count+1 >= b.longest.count {
+	if t.length()+t.unit >= b.longest.length() {
 		b.longest = t
 	}
 	if b.count < b.limit {
 		return nil
 	}
 	b.turn = after(b.turn, len(b.tenants))
-	if other := b.tenants[b.turn]; other.count > b.longest.count+1 {
+	if other := b.tenants[b.turn]; other.length() > b.longest.length()+b.longest.unit {
 		b.longest = other
 	}
 	for b.longest.count == 0 {
@@ -48,5 +51,7 @@ func (t *tenant) victim() *tenant {
 	}
 	return b.longest
 }
+
+func (t *tenant) length() float64 { return float64(t.count) * t.unit }
 
 func (t *tenant) grow(by int) { t.count, t.buffer.count = t.count+by, t.buffer.count+by }

@@ -62,6 +62,28 @@ func TestSubclassesShareFairly(t *testing.T) {
 	}
 }
 
+func TestAFloodOfNewFlowsDoesNotStarveAnOldOneUnderAuto(t *testing.T) {
+	b, old, all := newBench("auto", oneAtATime(setup(1, 1), 100)), 0, 0
+	b.onSend = func(p *packet.Packet, _ int) {
+		if all++; p.Hash == flowHash(0) {
+			old++
+		}
+	}
+	for range 500 {
+		b.offer(b.packet(flowHash(0), 0, 1000))
+	}
+	// New flows arrive as fast as packets leave, for less time than fills the table of flows.
+	for flow := 1; all < 400; b.finishAll() {
+		for ; flow <= all+10; flow++ {
+			b.offer(b.packet(flowHash(flow), 0, 1000))
+		}
+		b.dispatch(100 * time.Microsecond)
+	}
+	if old < all/10 {
+		t.Errorf("the old flow had %d of %d packets", old, all)
+	}
+}
+
 func TestAutoMarksWhatItCanAndDropsTheRest(t *testing.T) {
 	for _, c := range []struct {
 		ecn       uint8

@@ -15,6 +15,8 @@ const (
 	// A flow that has not slowed down after deafAfter drops never will, and CoDel
 	// would take minutes to match its rate. It is held to deafTarget at once.
 	deafAfter, deafTarget = 16, 4 * codelTarget
+	// mostLead is the work, in quanta, by which sparse flows may get ahead of the others.
+	mostLead = 8
 )
 
 var dropCoDel = packet.NewDrop("codel")
@@ -27,13 +29,16 @@ type codel struct {
 }
 
 // codelQueue is FQ-CoDel (RFC 8290), with Packet.Mark for what a packet costs.
-// A flow whose queue was empty goes first, for one quantum.
+// A flow whose queue was empty goes first, for one quantum. A flood of new flows
+// would starve all others, so past a lead the two kinds take turns.
 type codelQueue struct {
 	flowTable
 	sparse, bulk flowList
+	lead         float64   // of the sparse flows
 	list         *flowList // of the packet that peek returned
 	now          *time.Duration
-	largest      *float64    // the quantum
+	largest      *float64 // the quantum
+	tariff       *tariff
 	marks        markCounter // may be nil
 }
 
@@ -42,6 +47,7 @@ type markCounter interface{ CountMark() }
 
 func (q *codelQueue) push(p *packet.Packet) {
 	f := q.flowOf(p)
+	f.unit = q.tariff.against(p)
 	if q.add(f, p); !f.listed {
 		f.credit, f.codel = *q.largest, codel{}
 		q.sparse.push(f)
@@ -50,7 +56,10 @@ func (q *codelQueue) push(p *packet.Packet) {
 
 func (q *codelQueue) peek() *packet.Packet {
 	for {
-		if q.list = &q.sparse; q.sparse.head == nil {
+		if q.bulk.head == nil {
+			q.lead = 0
+		}
+		if q.list = &q.sparse; q.sparse.head == nil || q.lead > mostLead**q.largest {
 			q.list = &q.bulk
 		}
 		f := q.list.head
@@ -90,7 +99,14 @@ func (c *codel) deaf(waited time.Duration) bool { return c.drops >= deafAfter &&
 
 func (q *codelQueue) pop() {
 	f := q.list.head
-	if f.credit -= q.take(f).Mark; q.list == &q.sparse && (f.credit <= 0 || f.packets.Len() == 0) {
+	cost := q.take(f).Mark
+	if f.credit -= cost; q.list == &q.bulk {
+		if q.lead -= cost; q.lead < 0 {
+			q.lead = 0
+		}
+		return
+	}
+	if q.lead += cost; f.credit <= 0 || f.packets.Len() == 0 {
 		q.bulk.push(q.sparse.pop())
 	}
 }

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"math/bits"
 
 	"braid/packet"
@@ -21,11 +22,15 @@ type flow struct {
 	next    *flow // in a flowList
 	credit  float64
 	// work is the sum of the waiting packets' marks.
-	work    float64
-	codel   codel
+	work  float64
+	codel codel
+	// unit is what a packet adds to the flow's length, if that is not 1.
+	unit    float32
 	listed  bool
 	refused bool // CBCS: above the upper limit, and not yet below the lower
 }
+
+func (f *flow) length() float32 { return float32(f.packets.Len()) * cmp.Or(f.unit, 1) }
 
 // flowList is a round of flows.
 type flowList struct {
@@ -75,7 +80,7 @@ func (t *flowTable) dropFromLongest() {
 		set := &t.sets[t.turn%flowSets]
 		t.longest = &set.common
 		for i := range set.ways {
-			if set.ways[i].packets.Len() > t.longest.packets.Len() {
+			if set.ways[i].length() > t.longest.length() {
 				t.longest = &set.ways[i]
 			}
 		}
@@ -112,7 +117,7 @@ func (t *flowTable) flowOf(p *packet.Packet) *flow {
 func (t *flowTable) add(f *flow, p *packet.Packet) {
 	f.packets.Push(p)
 	f.work += p.Mark
-	if f.packets.Len() >= t.longest.packets.Len() {
+	if f.length() >= t.longest.length() {
 		t.longest = f
 	}
 	victim := t.victim()
