@@ -16,7 +16,8 @@ const (
 	// would take minutes to match its rate. It is held to deafTarget at once.
 	deafAfter, deafTarget = 16, 4 * codelTarget
 	// mostLead is the work, in quanta, by which sparse flows may get ahead of the others.
-	mostLead = 8
+	// From then on, they get sparsePerBulk times as much as the others.
+	mostLead, sparsePerBulk = 8, 3
 )
 
 var dropCoDel = packet.NewDrop("codel")
@@ -30,11 +31,11 @@ type codel struct {
 
 // codelQueue is FQ-CoDel (RFC 8290), with Packet.Mark for what a packet costs.
 // A flow whose queue was empty goes first, for one quantum. A flood of new flows
-// would starve all others, so past a lead the two kinds take turns.
+// would starve all others, so past a lead those get a quarter of the time.
 type codelQueue struct {
 	flowTable
 	sparse, bulk flowList
-	lead         float64   // of the sparse flows
+	lead         float64   // of the sparse flows, since one of the lists was last empty
 	list         *flowList // of the packet that peek returned
 	now          *time.Duration
 	largest      *float64 // the quantum
@@ -56,7 +57,7 @@ func (q *codelQueue) push(p *packet.Packet) {
 
 func (q *codelQueue) peek() *packet.Packet {
 	for {
-		if q.bulk.head == nil {
+		if q.bulk.head == nil || q.sparse.head == nil {
 			q.lead = 0
 		}
 		if q.list = &q.sparse; q.sparse.head == nil || q.lead > mostLead**q.largest {
@@ -101,7 +102,7 @@ func (q *codelQueue) pop() {
 	f := q.list.head
 	cost := q.take(f).Mark
 	if f.credit -= cost; q.list == &q.bulk {
-		if q.lead -= cost; q.lead < 0 {
+		if q.lead -= sparsePerBulk * cost; q.lead < 0 {
 			q.lead = 0
 		}
 		return

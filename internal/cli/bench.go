@@ -86,7 +86,7 @@ func printMemory(cmd *cobra.Command, results []bench.Result) error {
 		if r.BaselineMemory > 0 {
 			r.What += " against " + units.SI(r.BaselineMemory, "B")
 		}
-		ratios = append(ratios, []string{r.Name, pps(r.PPS), r.Baseline + " " + pps(r.BaselinePPS), fmt.Sprintf("%.2f", r.Ratio), fmt.Sprintf("%.2f", r.Target), r.What})
+		ratios = append(ratios, comparison(r))
 	}
 	return errors.Join(printTable(cmd, ratios), printTable(cmd, roles))
 }
@@ -94,13 +94,23 @@ func printMemory(cmd *cobra.Command, results []bench.Result) error {
 func printPeers(cmd *cobra.Command, results []bench.Result) error {
 	rows := report.Table{{"name", "rate", "peer", "ratio", "target", "what"}}
 	for _, r := range results {
-		target := "-"
-		if r.Target > 0 {
-			target = fmt.Sprintf("%.2f", r.Target)
-		}
-		rows = append(rows, []string{r.Name, pps(r.PPS), r.Baseline + " " + pps(r.BaselinePPS), fmt.Sprintf("%.2f", r.Ratio), target, r.What})
+		rows = append(rows, comparison(r))
 	}
 	return printTable(cmd, rows)
+}
+
+// comparison returns a result's row, with a dash for what it does not have.
+func comparison(r bench.Result) []string {
+	row := []string{r.Name, pps(r.PPS), "-", "-", "-", r.What}
+	if r.Baseline != "" {
+		row[2], row[3] = r.Baseline+" "+pps(r.BaselinePPS), fmt.Sprintf("%.2f", r.Ratio)
+	} else if r.Nanoseconds > 0 {
+		row[5] += fmt.Sprintf("; %.0f ns", r.Nanoseconds)
+	}
+	if r.Target > 0 {
+		row[4] = fmt.Sprintf("%.2f", r.Target)
+	}
+	return row
 }
 
 func printVeth(cmd *cobra.Command, results []bench.Result) error {

@@ -9,9 +9,9 @@ import (
 // Each slot lists its classes by their index. If there are too many classes for a slot
 // each, those that are alike share one, beginning with those that lose least by it.
 func (c *Config) Slots() ([][]int, error) {
-	directions := map[[2]string]int{}
-	for _, class := range c.Classes {
-		directions[[2]string{class.Encrypt, class.Decrypt}]++
+	directions := make(map[[2]string]int, 2*len(c.Tunnels)+1)
+	for i := range c.Classes {
+		directions[[2]string{c.Classes[i].Encrypt, c.Classes[i].Decrypt}]++
 	}
 	var slots [][]int
 	for _, shares := range []func(*Class) bool{
@@ -22,7 +22,7 @@ func (c *Config) Slots() ([][]int, error) {
 		func(*Class) bool { return true },
 	} {
 		slots = slots[:0]
-		byKind := map[string]int{}
+		byKind := map[kind]int{}
 		for i := range c.Classes {
 			class := &c.Classes[i]
 			// The classes of one tunnel must keep one order, which a shared slot does not.
@@ -47,9 +47,19 @@ func (c *Config) Slots() ([][]int, error) {
 }
 
 // kind is the same for classes that the scheduler and the workers treat alike.
-func (class *Class) kind() string {
+type kind struct {
+	drops, encrypts, decrypts bool
+	weight, target            float64
+	costs                     string
+}
+
+func (class *Class) kind() kind {
 	if class.Drop {
-		return "drop"
+		return kind{drops: true}
 	}
-	return fmt.Sprint(class.Encrypt != "", class.Decrypt != "", class.Weight, class.Target, class.Emulate, class.Rates)
+	k := kind{encrypts: class.Encrypt != "", decrypts: class.Decrypt != "", weight: class.Weight, target: class.Target}
+	if len(class.Emulate)+len(class.Rates) > 0 {
+		k.costs = fmt.Sprint(class.Emulate, class.Rates)
+	}
+	return k
 }

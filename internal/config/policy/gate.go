@@ -46,9 +46,10 @@ type target struct {
 	subclass uint16
 	tunnel   uint16
 	slot     uint8
+	verdict  packet.Verdict // of its action
 	// narrows says that the class encrypts by a match of its own, which may take
 	// packets that are not its tunnel's.
-	drops, protects, encrypts, narrows bool
+	protects, encrypts, narrows bool
 }
 
 const (
@@ -64,7 +65,10 @@ func newGate(cfg *config.Config, slots [][]int, ports []string) (_ *gate, err er
 		g.ofSlot = append(g.ofSlot, uint16(members[0]))
 		for _, c := range members {
 			class, t := &cfg.Classes[c], &g.targets[c]
-			*t = target{slot: uint8(slot), drops: class.Drop, protects: class.Protects(), encrypts: class.Encrypt != ""}
+			*t = target{slot: uint8(slot), protects: class.Protects(), encrypts: class.Encrypt != ""}
+			if class.Drop {
+				t.verdict = dropFilter
+			}
 			if t.narrows = t.encrypts && len(class.Matches) > 0; t.encrypts || class.Decrypt != "" {
 				t.tunnel = uint16(cfg.TunnelIndex(class.Encrypt + class.Decrypt))
 			}
@@ -97,12 +101,11 @@ func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Pac
 			g.tunnels.sendersFirst.Classify(part, g.claimed[:len(part)])
 		}
 		for i, p := range part {
-			t, verdict := &targets[ruled[i]], packet.Forward
+			t := &targets[ruled[i]]
+			verdict := t.verdict
 			if tunnelled {
 				t, verdict = g.judge(p, ruled[i], claim(g.claimed[i]))
 				mayCut = mayCut || t.encrypts && esp.MayCut(p)
-			} else if t.drops {
-				verdict = dropFilter
 			}
 			if p.Class, p.Subclass = t.slot, t.subclass; p.IsSourceRouted() && g.closed {
 				verdict = dropSourceRoute
@@ -127,7 +130,7 @@ func (g *gate) judge(p *packet.Packet, ruled uint16, c claim) (*target, packet.V
 		return &g.targets[owner.inClass], packet.Forward
 	}
 	switch {
-	case t.drops && ruled != g.last:
+	case t.verdict == dropFilter && ruled != g.last:
 		return t, dropFilter
 	case t.encrypts && (!t.narrows || ts.all[t.tunnel].Sends(p)):
 		return t, packet.Forward
@@ -138,7 +141,7 @@ func (g *gate) judge(p *packet.Packet, ruled uint16, c claim) (*target, packet.V
 	switch {
 	case c != 0 && !c.receives() && ts.all[c.tunnel()].Out != nil:
 		return &g.targets[ts.all[c.tunnel()].outClass], packet.Forward
-	case t.drops:
+	case t.verdict == dropFilter:
 		return t, dropFilter
 	case c.receives():
 		return t, dropCleartext
@@ -174,7 +177,7 @@ func (g *gate) filterInner(batch []*packet.Packet) {
 			switch {
 			case p.IsSourceRouted():
 				p.Verdict = dropSourceRoute
-			case g.targets[ruled[i]].drops && ruled[i] != g.last:
+			case g.targets[ruled[i]].verdict == dropFilter && ruled[i] != g.last:
 				p.Verdict = dropFilter
 			case g.tunnels.otherSends(p, claim(claimed[i]), int(g.targetOf(p).tunnel)):
 				p.Verdict = esp.DropPolicy // it cannot be encrypted again, and must not leave in the clear

@@ -62,7 +62,8 @@ func (p *port) Receive(_ time.Duration, pool *dataplane.Pool, batch []*packet.Pa
 		p.reader.Interfaces()[record.Interface].Frame(p.frame)
 		p.read++
 		p.frame.Tag = [3]uint64{record.Ticks, uint64(record.Interface)<<32 | uint64(record.Missing), p.read << 4}
-		if p.relabel {
+		// A tunnel rewrites an Ethernet header by itself.
+		if p.relabel && !p.frame.IsEthernet() {
 			p.frame.Parse(&packet.Key{})
 			p.frame.Tag[2] |= uint64(p.frame.Version())
 		}
@@ -82,7 +83,7 @@ func (p *port) Send(_ time.Duration, batch []*packet.Packet) (int, bool) {
 			latest.flow, latest.number = flow, number
 		}
 		record := capture.Record{Ticks: pkt.Tag[0], Interface: uint32(pkt.Tag[1] >> 32), Missing: uint32(pkt.Tag[1])}
-		if p.relabel && int(pkt.Tag[2]&15) != pkt.Version() {
+		if p.relabel && !pkt.IsEthernet() && int(pkt.Tag[2]&15) != pkt.Version() {
 			p.reader.Interfaces()[record.Interface].Relabel(pkt)
 		}
 		if p.writer != nil {
