@@ -8,7 +8,8 @@ import (
 
 // A port may deliver receiveRounds batches in a step. If the core's other roles
 // take long, it may deliver one for each roundEvery of their time, up to mostRounds.
-// A backlog then moves from the port into the scheduler, where it is treated fairly.
+// A backlog then moves from the port into the scheduler, where the classes get their
+// shares. Reading the excess costs throughput, so with one class it is left in the port.
 const receiveRounds, mostRounds, roundEvery = 4, 32, 32 * time.Microsecond
 
 // dispatcher receives packets, parses and classifies them, and runs the scheduler.
@@ -85,6 +86,9 @@ func (d *dispatcher) step(now time.Duration) (worked bool) {
 func (d *dispatcher) planStep(now time.Duration) (rounds int) {
 	d.directLeft = 0
 	if last := d.core.lastRound; last > hurriedAfter {
+		if len(d.program.Classes) == 1 {
+			return receiveRounds
+		}
 		return min(max(int(min(now-d.ended, last)/roundEvery), receiveRounds), mostRounds)
 	}
 	switch b := d.program.board; {

@@ -50,7 +50,8 @@ func newWorker(p *Pipeline, id int) *worker {
 // step returns the time after its work, which is later than now if it did any.
 func (w *worker) step(now time.Duration) time.Duration {
 	w.due = never
-	for until, round := now+sliceCost/2, 0; round < receiveRounds && now < until; round++ {
+	// The bound is in packets and not in slices, since a packet that is timed is a slice by itself.
+	for until, first := now+sliceCost/2, w.done; w.done-first < receiveRounds*batchSize && now < until; {
 		if w.sent-w.done < batchSize {
 			if w.sent = w.lane.Sent.Load(); w.sent == w.done {
 				break
