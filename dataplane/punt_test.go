@@ -69,6 +69,7 @@ func TestPuntedParkedAndSentPacketsStayInOrder(t *testing.T) {
 		r.policy.Scheduler = rapid.SampledFrom([]string{"auto", "drr-split"}).Draw(t, "scheduler")
 		r.policy.Rates = rapid.SampledFrom([]map[string]float64{nil, {"out": 4e7}}).Draw(t, "rates")
 		r.policy.Gather = rapid.Bool().Draw(t, "gather")
+		r.policy.Tuning.AdmitUpper = time.Hour // one interrupted batch must not make packets look too dear to admit
 		tries := 0
 		r.config.Parked, r.config.QueuedPunts = parkedByTest, []packet.Verdict{queuedByTest}
 		r.config.Retry = func(p *packet.Packet) packet.Verdict {
