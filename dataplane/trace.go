@@ -14,7 +14,12 @@ import (
 	"braid/telemetry"
 )
 
-const traceSlots, traceBytes = 1024, 4096
+const (
+	traceSlots, traceBytes = 1024, 4096
+	tracePoll              = 5 * time.Millisecond
+	// traceHandOver is how long a trace waits for the one before it to end.
+	traceHandOver = 2 * time.Second
+)
 
 // TraceOptions says which packets to follow, and what to keep of them.
 type TraceOptions struct {
@@ -74,8 +79,11 @@ const (
 // ends. If they come faster than it takes them, some are left out.
 func (p *Pipeline) Trace(ctx context.Context, options TraceOptions, yield func(telemetry.Trace) bool) error {
 	t := &tracer{TraceOptions: options, byFrame: make([]*traceSlot, p.cfg.Pool.Size())}
-	if !p.tracer.CompareAndSwap(nil, t) {
-		return errors.New("another trace is running; wait for it to end")
+	// A trace whose client has just hung up takes a moment to end.
+	for deadline := time.Now().Add(traceHandOver); !p.tracer.CompareAndSwap(nil, t); time.Sleep(tracePoll) {
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			return cmp.Or(ctx.Err(), errors.New("another trace is running; wait for it to end"))
+		}
 	}
 	defer p.tracer.Store(nil)
 	for i := 0; ; i = (i + 1) % traceSlots {
@@ -86,7 +94,7 @@ func (p *Pipeline) Trace(ctx context.Context, options TraceOptions, yield func(t
 				return ctx.Err()
 			case <-p.stopped:
 				return errStopped
-			case <-time.After(5 * time.Millisecond):
+			case <-time.After(tracePoll):
 			}
 		}
 		if !yield(p.describe(slot)) {
