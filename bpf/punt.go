@@ -25,7 +25,7 @@ func OpenTap() (*Tap, error) {
 	if err := setUpTap(fd); err != nil {
 		return nil, errors.Join(fmt.Errorf("create the punt tap: %w", err), unix.Close(fd))
 	}
-	return &Tap{fd: fd, frame: make([]byte, 0, 8192)}, nil
+	return &Tap{fd: fd, frame: make([]byte, 0, 16<<10)}, nil
 }
 
 func setUpTap(fd int) error {
@@ -65,10 +65,11 @@ func setUpTap(fd int) error {
 // Punt writes a frame that arrived on the port that s steers. Only one
 // goroutine may call it.
 func (t *Tap) Punt(frame []byte, s *Steering) bool {
-	t.frame = binary.NativeEndian.AppendUint32(append(t.frame[:0], frame...), uint32(s.index))
-	if s.generic {
-		copy(t.frame, s.config.Token[:])
+	ne := binary.NativeEndian
+	if t.frame = append(t.frame[:0], frame...); s.generic {
+		t.frame = ne.AppendUint32(ne.AppendUint32(t.frame, s.config.Token[0]), s.config.Token[1]) // Linux takes it for padding
 	}
+	t.frame = ne.AppendUint32(t.frame, s.routed.Load())
 	for {
 		if _, err := unix.Write(t.fd, t.frame); !errors.Is(err, unix.EINTR) {
 			return err == nil

@@ -2,42 +2,63 @@
 
 // The XDP program: transit IP goes to braid's sockets, and all else to Linux.
 
-#include <linux/bpf.h>
-#include <linux/if_ether.h>
-#include <linux/in.h>
-#include <linux/in6.h>
-#include <linux/ip.h>
-#include <linux/ipv6.h>
-#include <bpf/bpf_endian.h>
-#include <bpf/bpf_helpers.h>
+#include "host.h"
 
 struct port {
+	// The device that Linux routes by: the port, or the bond that it is a member of.
+	__u32 index;
+	// In generic mode a punted frame meets this program again. It then ends in
+	// this secret. Zero in native mode.
+	__u32 token[2];
 	__u8 mac[ETH_ALEN];
-	// In generic mode a punted frame meets this program again. It then carries
-	// this secret as its destination. All zero in native mode.
-	__u8 token[ETH_ALEN];
 	__u16 max_frame;
 	// Nonzero: what braid cannot take is dropped, and not left to Linux.
 	__u8 guard;
 	// Nonzero: braid has packets of this port that Linux must not overtake, so
 	// what comes while the sockets are replaced is dropped.
 	__u8 claimed;
+	// Nonzero: this is a bond's member on which Linux accepts nothing.
+	__u8 standby;
+	__u8 unused;
+};
+
+// An interface that braid routes for, as a frame on a port names it.
+struct link_key {
+	__u32 port;
+	// Each is a tag's type and VLAN ID as on the wire, or zero.
+	__u32 tags[2];
+	__u8 mac[ETH_ALEN];
+	__u16 unused;
+};
+
+struct link {
+	// The table of the link's VRF, or zero.
+	__u32 vrf;
+	// Nonzero: a tunnel's packets leave by this link.
+	__u32 uplink;
 };
 
 // IPv4 addresses are in their IPv4-mapped form, with is_v4 set.
 struct address {
 	__u32 words[4];
 	__u32 is_v4;
+	__u32 vrf;
 };
 
-enum outcome { HOST, FOREIGN, OVERSIZE, NO_SOCKET, GUARDED, REOPENING, OUTCOMES };
+struct settings {
+	// Nonzero: the ports' own entries in links have something to say.
+	__u8 links;
+	// Nonzero: packets to the host's addresses may be translated and forwarded.
+	__u8 nat;
+	// Nonzero: networks has entries.
+	__u8 networks;
+	// Nonzero: associations has entries.
+	__u8 associations;
+};
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct port);
-} port SEC(".maps");
+enum outcome { HOST, FOREIGN, OVERSIZE, NO_SOCKET, GUARDED, REOPENING, STANDBY, OUTCOMES };
+
+ARRAY(port, struct port, 1);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
@@ -46,31 +67,22 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
-// The host's own addresses. All ports share this map.
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 65536);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, struct address);
-	__type(value, __u8);
-} locals SEC(".maps");
-
-// The SPIs, in network order, of the ESP packets to the host that are braid's.
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	// During a reload it has those of two configs.
-	__uint(max_entries, 16384);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, __u32);
-	__type(value, __u8);
-} tunnels SEC(".maps");
-
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, OUTCOMES);
 	__type(key, __u32);
 	__type(value, __u64);
 } outcomes SEC(".maps");
+
+// All ports share the maps from here on.
+ARRAY(settings, struct settings, 1);
+HASH(links, struct link_key, struct link, 16384);
+// The host's own addresses.
+HASH(locals, struct address, __u8, 65536);
+// The SPIs, in network order, of the config's tunnels. During a reload it has those of two configs.
+HASH(tunnels, __u32, __u8, 16384);
+// The inbound security associations of Linux that braid carries.
+HASH(associations, struct association, __u8, 32768);
 
 static __always_inline int count(__u32 outcome, int action)
 {
@@ -99,53 +111,105 @@ static __always_inline int is_tag(__be16 type)
 	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
 }
 
-static __always_inline int is_tunnel(void *esp, void *end)
+static __always_inline int is_punt(struct xdp_md *ctx, const struct port *self)
 {
-	__u32 spi;
+	__u32 tail[2] = {};
 
-	if (esp + sizeof(spi) > end)
-		return 0;
-	spi = *(__u32 *)esp;
-	return bpf_map_lookup_elem(&tunnels, &spi) != 0;
+	return self->token[0] && !bpf_xdp_load_bytes(ctx, bpf_xdp_get_buff_len(ctx) - sizeof(tail), tail, sizeof(tail)) &&
+	       tail[0] == self->token[0] && tail[1] == self->token[1];
 }
 
-// for_host reports whether the IP packet at l3 is Linux's to receive.
-static __always_inline int for_host(const struct port *self, __be16 type, void *l3, void *end)
+// has_socket reports whether a socket of the host would take the packet, were the address the host's.
+static __always_inline int has_socket(struct xdp_md *ctx, const struct flow *f)
 {
-	struct address dst = {};
+	struct bpf_sock_tuple t = {};
+	struct bpf_sock *sk;
 
-	if (type == bpf_htons(ETH_P_IP)) {
-		struct iphdr *ip = l3;
-
-		if ((void *)(ip + 1) > end)
-			return 0;
-		if ((bpf_ntohl(ip->daddr) >> 28) == 0xe || ip->daddr == 0xffffffff)
-			return 1;
-		// A source route could lead on from this host, so braid looks first.
-		if (self->guard && ip->ihl != 5)
-			return 0;
-		if (ip->protocol == IPPROTO_ESP && !(ip->frag_off & bpf_htons(0x3fff)) && is_tunnel(ip + 1, end))
-			return 0;
-		dst.words[2] = bpf_htonl(0xffff);
-		dst.words[3] = ip->daddr;
-		dst.is_v4 = 1;
+	if (f->is_v4) {
+		t.ipv4.saddr = f->src[3], t.ipv4.daddr = f->dst[3];
+		t.ipv4.sport = f->ports[0], t.ipv4.dport = f->ports[1];
+		sk = f->protocol == IPPROTO_TCP ? bpf_skc_lookup_tcp(ctx, &t, sizeof(t.ipv4), BPF_F_CURRENT_NETNS, 0) :
+						  bpf_sk_lookup_udp(ctx, &t, sizeof(t.ipv4), BPF_F_CURRENT_NETNS, 0);
 	} else {
-		struct ipv6hdr *ip = l3;
-
-		if ((void *)(ip + 1) > end)
-			return 0;
-		if (ip->daddr.in6_u.u6_addr8[0] == 0xff)
-			return 1;
-		if (self->guard && (ip->nexthdr == IPPROTO_HOPOPTS || ip->nexthdr == IPPROTO_ROUTING || ip->nexthdr == IPPROTO_DSTOPTS))
-			return 0;
-		if (ip->nexthdr == IPPROTO_ESP && is_tunnel(ip + 1, end))
-			return 0;
-		__builtin_memcpy(dst.words, &ip->daddr, sizeof(dst.words));
+		__builtin_memcpy(t.ipv6.saddr, f->src, sizeof(f->src));
+		__builtin_memcpy(t.ipv6.daddr, f->dst, sizeof(f->dst));
+		t.ipv6.sport = f->ports[0], t.ipv6.dport = f->ports[1];
+		sk = f->protocol == IPPROTO_TCP ? bpf_skc_lookup_tcp(ctx, &t, sizeof(t.ipv6), BPF_F_CURRENT_NETNS, 0) :
+						  bpf_sk_lookup_udp(ctx, &t, sizeof(t.ipv6), BPF_F_CURRENT_NETNS, 0);
 	}
-	return bpf_map_lookup_elem(&locals, &dst) != 0;
+	if (!sk)
+		return 0;
+	bpf_sk_release(sk);
+	return 1;
 }
 
-SEC("xdp")
+// pass_last_hop lets Linux receive a packet but not forward it, by ending its TTL.
+static __always_inline int pass_last_hop(const struct flow *f, void *l3, void *end)
+{
+	struct iphdr *ip = l3;
+	struct ipv6hdr *ip6 = l3;
+
+	if (f->is_v4 && (void *)(ip + 1) <= end && ip->ttl > 1) {
+		__u32 sum = bpf_ntohs(ip->check) + ((ip->ttl - 1) << 8);
+
+		ip->check = bpf_htons(sum + (sum >> 16));
+		ip->ttl = 1;
+	} else if (!f->is_v4 && (void *)(ip6 + 1) <= end) {
+		ip6->hop_limit = 1;
+	}
+	return count(HOST, XDP_PASS);
+}
+
+// is_offer reports whether a packet is a DHCP server's answer to the interface that it came to.
+// That is addressed to a lease which the host does not have yet.
+static __always_inline int is_offer(const struct flow *f, const struct ethhdr *eth, void *l3, void *end)
+{
+	__u8 *client = l3 + sizeof(struct iphdr) + 8 + 28;
+
+	return f->is_v4 && f->protocol == IPPROTO_UDP && f->ports[0] == bpf_htons(67) && f->ports[1] == bpf_htons(68) &&
+	       (void *)(client + ETH_ALEN) <= end && same_mac(client, eth->h_dest);
+}
+
+// unattended is for a transit frame that finds no socket.
+static __always_inline int unattended(struct xdp_md *ctx, const struct port *self, const struct flow *f, void *l3, void *end)
+{
+	// With no braid to tell it, a guard does not know the addresses that the host has gained.
+	if (self->guard && !f->is_routed) {
+		if (!f->is_v4 && f->src[0] == bpf_htonl(0xfe800000))
+			return count(HOST, XDP_PASS); // Linux forwards nothing from there
+		if (is_icmp(f) || (has_ports(f) && has_socket(ctx, f)))
+			return pass_last_hop(f, l3, end);
+	}
+	return self->claimed ? count(REOPENING, XDP_DROP) : leave(self, NO_SOCKET);
+}
+
+enum owner {
+	LINUX,
+	BRAID,
+	// braid should look at the packet, but Linux has it when braid cannot.
+	EITHER,
+};
+
+// owner_of says who gets a packet to one of the host's addresses.
+static __always_inline enum owner owner_of(struct xdp_md *ctx, const struct settings *host, const struct link *link, const struct flow *f)
+{
+	struct association sa = {.spi = f->spi, .port = f->protocol == IPPROTO_UDP ? f->ports[1] : 0};
+
+	if (f->protocol == IPPROTO_ESP) {
+		if (f->is_fragment ? host->networks && is_in(PEERS, f, f->src) : bpf_map_lookup_elem(&tunnels, &sa.spi) != 0)
+			return BRAID;
+	}
+	if (host->associations && sa.spi && !f->is_fragment && bpf_map_lookup_elem(&associations, &sa))
+		return BRAID;
+	if (host->nat && has_ports(f) && !f->is_fragment && !has_socket(ctx, f))
+		return BRAID;
+	if (link->uplink && host->networks && !is_discovery(f) && is_in(REMOTE_NETS, f, f->src) && is_in(LOCAL_NETS, f, f->dst) &&
+	    !is_in(ENDPOINTS, f, f->dst))
+		return EITHER;
+	return LINUX;
+}
+
+SEC("xdp.frags")
 int braid_steer(struct xdp_md *ctx)
 {
 	void *data = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
@@ -153,15 +217,19 @@ int braid_steer(struct xdp_md *ctx)
 	void *l3 = eth + 1;
 	__u32 zero = 0;
 	struct port *self = bpf_map_lookup_elem(&port, &zero);
-	int tagged = 0;
+	struct settings *host = bpf_map_lookup_elem(&settings, &zero);
+	struct link_key key = {};
+	struct link link = {}, *found = 0;
+	struct address dst = {};
+	struct flow f = {};
+	enum owner owner = BRAID;
+	int plain;
 	__be16 type;
 
-	if (!self || l3 > end)
+	if (!self || !host || l3 > end)
 		return XDP_DROP;
-	if (self->token[0] && same_mac(eth->h_dest, self->token)) {
-		__builtin_memcpy(eth->h_dest, self->mac, ETH_ALEN);
+	if (is_punt(ctx, self))
 		return XDP_PASS;
-	}
 	// Linux forwards no unicast packet that came in a multicast frame.
 	if (eth->h_dest[0] & 1)
 		return count(HOST, XDP_PASS);
@@ -170,23 +238,44 @@ int braid_steer(struct xdp_md *ctx)
 #pragma unroll
 	for (int i = 0; i < 2; i++) {
 		if (is_tag(type) && l3 + 4 <= end) {
+			key.tags[i] = type | (__u32)(*(__be16 *)l3 & bpf_htons(0xfff)) << 16;
 			type = *(__be16 *)(l3 + 2);
 			l3 += 4;
-			tagged = 1;
 		}
 	}
 	if (is_tag(type))
 		return leave(self, FOREIGN);
 	if (type != bpf_htons(ETH_P_IP) && type != bpf_htons(ETH_P_IPV6))
 		return count(HOST, XDP_PASS);
-	if (for_host(self, type, l3, end))
+
+	plain = !key.tags[0] && same_mac(eth->h_dest, self->mac);
+	if (!plain || host->links) {
+		key.port = self->index;
+		__builtin_memcpy(key.mac, eth->h_dest, ETH_ALEN);
+		if ((found = bpf_map_lookup_elem(&links, &key)))
+			link = *found;
+	}
+	if (read_flow(&f, type, l3, end)) {
+		if (f.is_multicast)
+			return count(HOST, XDP_PASS);
+		__builtin_memcpy(dst.words, f.dst, sizeof(dst.words));
+		dst.is_v4 = f.is_v4, dst.vrf = link.vrf;
+		// A source route could lead on from this host, so a guard has braid look first.
+		if (!(self->guard && f.is_routed) && bpf_map_lookup_elem(&locals, &dst))
+			owner = owner_of(ctx, host, &link, &f);
+		else if (is_offer(&f, eth, l3, end))
+			return self->guard ? pass_last_hop(&f, l3, end) : count(HOST, XDP_PASS);
+	}
+	if (owner == LINUX)
 		return count(HOST, XDP_PASS);
-	if (tagged || !same_mac(eth->h_dest, self->mac))
+	if (!plain && !found)
 		return leave(self, FOREIGN);
+	if (self->standby)
+		return count(STANDBY, XDP_DROP);
 	// Several packets that an offload merged, or more than a frame holds.
-	if (bpf_xdp_get_buff_len(ctx) > self->max_frame)
+	if (bpf_xdp_get_buff_len(ctx) > self->max_frame + (key.tags[1] ? 4 : 0))
 		return leave(self, OVERSIZE);
-	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_ABORTED) != XDP_REDIRECT)
-		return self->claimed ? count(REOPENING, XDP_DROP) : leave(self, NO_SOCKET);
-	return XDP_REDIRECT;
+	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_ABORTED) == XDP_REDIRECT)
+		return XDP_REDIRECT;
+	return owner == EITHER ? count(HOST, XDP_PASS) : unattended(ctx, self, &f, l3, end);
 }

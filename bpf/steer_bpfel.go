@@ -17,27 +17,72 @@ type steerAddress struct {
 	_     structs.HostLayout
 	Words [4]uint32
 	IsV4  uint32
+	Vrf   uint32
+}
+
+type steerAssociation struct {
+	_      structs.HostLayout
+	Spi    uint32
+	Port   uint16
+	Unused uint16
+}
+
+type steerLink struct {
+	_      structs.HostLayout
+	Vrf    uint32
+	Uplink uint32
+}
+
+type steerLinkKey struct {
+	_      structs.HostLayout
+	Port   uint32
+	Tags   [2]uint32
+	Mac    [6]uint8
+	Unused uint16
+}
+
+type steerNetwork struct {
+	_     structs.HostLayout
+	Bits  uint32
+	Role  uint16
+	IsV4  uint16
+	Words [4]uint32
 }
 
 type steerPort struct {
 	_        structs.HostLayout
+	Index    uint32
+	Token    [2]uint32
 	Mac      [6]uint8
-	Token    [6]uint8
 	MaxFrame uint16
 	Guard    uint8
 	Claimed  uint8
+	Standby  uint8
+	Unused   uint8
+}
+
+type steerSettings struct {
+	_            structs.HostLayout
+	Links        uint8
+	Nat          uint8
+	Networks     uint8
+	Associations uint8
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	steerMapLocals      = "locals"
-	steerMapOutcomes    = "outcomes"
-	steerMapPort        = "port"
-	steerMapSockets     = "sockets"
-	steerMapTunnels     = "tunnels"
-	steerProgBraidSteer = "braid_steer"
+	steerMapAssociations = "associations"
+	steerMapLinks        = "links"
+	steerMapLocals       = "locals"
+	steerMapNetworks     = "networks"
+	steerMapOutcomes     = "outcomes"
+	steerMapPort         = "port"
+	steerMapSettings     = "settings"
+	steerMapSockets      = "sockets"
+	steerMapTunnels      = "tunnels"
+	steerProgBraidSteer  = "braid_steer"
 )
 
 // loadSteer returns the embedded CollectionSpec for steer.
@@ -89,11 +134,15 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
-	Locals   *ebpf.MapSpec `ebpf:"locals"`
-	Outcomes *ebpf.MapSpec `ebpf:"outcomes"`
-	Port     *ebpf.MapSpec `ebpf:"port"`
-	Sockets  *ebpf.MapSpec `ebpf:"sockets"`
-	Tunnels  *ebpf.MapSpec `ebpf:"tunnels"`
+	Associations *ebpf.MapSpec `ebpf:"associations"`
+	Links        *ebpf.MapSpec `ebpf:"links"`
+	Locals       *ebpf.MapSpec `ebpf:"locals"`
+	Networks     *ebpf.MapSpec `ebpf:"networks"`
+	Outcomes     *ebpf.MapSpec `ebpf:"outcomes"`
+	Port         *ebpf.MapSpec `ebpf:"port"`
+	Settings     *ebpf.MapSpec `ebpf:"settings"`
+	Sockets      *ebpf.MapSpec `ebpf:"sockets"`
+	Tunnels      *ebpf.MapSpec `ebpf:"tunnels"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -122,18 +171,26 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
-	Locals   *ebpf.Map `ebpf:"locals"`
-	Outcomes *ebpf.Map `ebpf:"outcomes"`
-	Port     *ebpf.Map `ebpf:"port"`
-	Sockets  *ebpf.Map `ebpf:"sockets"`
-	Tunnels  *ebpf.Map `ebpf:"tunnels"`
+	Associations *ebpf.Map `ebpf:"associations"`
+	Links        *ebpf.Map `ebpf:"links"`
+	Locals       *ebpf.Map `ebpf:"locals"`
+	Networks     *ebpf.Map `ebpf:"networks"`
+	Outcomes     *ebpf.Map `ebpf:"outcomes"`
+	Port         *ebpf.Map `ebpf:"port"`
+	Settings     *ebpf.Map `ebpf:"settings"`
+	Sockets      *ebpf.Map `ebpf:"sockets"`
+	Tunnels      *ebpf.Map `ebpf:"tunnels"`
 }
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
+		m.Associations,
+		m.Links,
 		m.Locals,
+		m.Networks,
 		m.Outcomes,
 		m.Port,
+		m.Settings,
 		m.Sockets,
 		m.Tunnels,
 	)
