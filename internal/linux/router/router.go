@@ -23,12 +23,10 @@ import (
 
 	"braid/bpf"
 	"braid/dataplane"
-	"braid/internal/base/mem"
 	"braid/internal/config"
 	"braid/internal/config/policy"
 	"braid/internal/linux/hostcheck"
 	"braid/internal/linux/mirror"
-	"braid/internal/linux/xsk"
 	"braid/internal/stage/esp"
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
@@ -184,25 +182,17 @@ func (r *router) build() error {
 	}
 	r.forward = forward.New(table, len(r.ports))
 
-	// The queues are counted after the attach, which changes them on virtio.
-	frames := dataplane.FramesNeeded(len(r.ports), len(r.placement.Workers), r.cfg.QueueLimit)
-	for _, p := range r.ports {
-		queues := hostcheck.Queues(p.device)
-		p.fillFrames = xsk.FillFrames(queues)
-		frames += xsk.FramesNeeded(queues)
-	}
-	// The memory stays mapped to the end: a stuck stage may still have a frame.
-	if r.memory, err = mem.Map((frames*xsk.FrameSize+mem.HugePage-1)/mem.HugePage*mem.HugePage, r.cfg.Host.HugePages); err != nil {
+	pool, err := r.mapFrames()
+	if err != nil {
 		return err
 	}
-	mem.PreferHuge(r.memory)
 	resolver, err := startResolver()
 	if err != nil {
 		return err
 	}
 	r.atExit(resolver.close)
 	cfg := dataplane.Config{
-		Pool:         dataplane.NewPool(r.memory, xsk.FrameSize),
+		Pool:         pool,
 		Placement:    r.placement,
 		StallAfter:   stallAfter,
 		LimitedPunts: forward.ErrorPunts,
@@ -215,7 +205,6 @@ func (r *router) build() error {
 		return err
 	}
 	for _, p := range r.ports {
-		p.Port = xsk.NewPort(p.name, cfg.Pool)
 		cfg.Ports = append(cfg.Ports, p.Port)
 	}
 	r.keyring = esp.NewKeyring(r.cfg.StateDir, true, r.log)
