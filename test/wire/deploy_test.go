@@ -64,14 +64,16 @@ func TestAnIdleRouterSleeps(t *testing.T) {
 		return sum
 	}
 	// The best of three, since a busy machine's delays count as running time.
-	share := 1.0
-	for try := 0; try < 3 && share > 0.02; try++ {
+	share, tries := 1.0, 0
+	for ; tries < 3 && share > 0.02; tries++ {
 		before, start := used(), time.Now()
 		time.Sleep(3 * time.Second)
 		share = float64(used()-before) / float64(time.Since(start))
 	}
 	if t.Logf("idle: %.2f%% of a core", 100*share); share == 0 || share > 0.02 {
 		t.Error("that is more than 2%, or cannot be measured")
+	} else if tries > 1 {
+		labtest.Flaky(t, tries)
 	}
 }
 

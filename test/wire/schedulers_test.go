@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"braid/internal/lab"
+	"braid/internal/lab/labtest"
 	"braid/internal/lab/traffic"
 	"braid/scheduler"
 )
@@ -78,10 +79,13 @@ func undisturbed(t *testing.T, measure func() error) {
 		return stat.CPUTotal.Steal
 	}
 	var failure error
-	for range 3 {
+	for try := range 3 {
 		before, start := stolen(), time.Now()
 		err := measure()
 		if err == nil {
+			if try > 0 {
+				labtest.Flaky(t, try+1)
+			}
 			return
 		}
 		share := (stolen() - before) / time.Since(start).Seconds()

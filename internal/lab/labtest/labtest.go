@@ -2,6 +2,8 @@
 package labtest
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"strings"
@@ -36,6 +38,24 @@ func Long(t testing.TB) {
 	if testing.Short() {
 		t.Skip("too slow for -short")
 	}
+}
+
+// Flaky marks a test that succeeded only on a later try. Unless it then fails, it
+// ends as skipped and not as passed, and scripts/test and scripts/qemu list it.
+func Flaky(t testing.TB, try int) {
+	t.Cleanup(func() {
+		if t.Failed() {
+			return
+		}
+		line := fmt.Sprintf("%s passed only on try %d", t.Name(), try)
+		if name := os.Getenv("BRAID_FLAKY"); name != "" {
+			list, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+			Check(t, err)
+			_, err = fmt.Fprintln(list, line)
+			Check(t, errors.Join(err, list.Close()))
+		}
+		t.Skip("flaky: " + line)
+	})
 }
 
 // Tools requires programs.
