@@ -54,6 +54,8 @@ type traceSlot struct {
 	worker   int
 	verdict  packet.Verdict
 	punted   bool
+	// confidential says that the packet, or a class of it, was so at some time.
+	confidential bool
 	// length is the packet's on arrival. kept of the frame's bytes are in frame.
 	length, frameLength, kept int
 	frame                     [traceBytes]byte
@@ -97,6 +99,9 @@ func (p *Pipeline) Trace(ctx context.Context, options TraceOptions, yield func(t
 			case <-time.After(tracePoll):
 			}
 		}
+		if t.Frames && !t.Cleartext {
+			slot.withhold()
+		}
 		if !yield(p.describe(slot)) {
 			return nil
 		}
@@ -118,22 +123,37 @@ func (t *tracer) admit(now time.Duration, prog *program, batch []*packet.Packet)
 		slot.src, slot.dst = netip.AddrPortFrom(p.Src(), srcPort), netip.AddrPortFrom(p.Dst(), dstPort)
 		slot.protocol, _ = p.Protocol()
 		slot.prog, slot.at, slot.in, slot.class, slot.worker, slot.length = prog, [6]time.Duration{now}, p.In, p.Class, -1, p.Len()
-		slot.name = prog.accountOf(p).name
+		slot.name, slot.confidential = prog.accountOf(p).name, false
+		slot.note(p)
 		t.keep(slot, p)
 		slot.state.Store(slotFollowing)
 	}
 }
 
 func (t *tracer) keep(slot *traceSlot, p *packet.Packet) {
+	if slot.kept, slot.frameLength = 0, 0; t.Frames {
+		slot.kept, slot.frameLength = copy(slot.frame[:], p.Bytes()), p.Len()
+	}
+}
+
+// note remembers that a packet is confidential now. It then stays so, whatever its class becomes.
+func (slot *traceSlot) note(p *packet.Packet) {
+	classes := slot.prog.Classes
+	slot.confidential = slot.confidential || p.Confidential || int(p.Class) < len(classes) && classes[p.Class].Confidential
+}
+
+// withhold cuts the kept frame down to its headers, if a tunnel protects its payload. That
+// is judged when the packet's whole way is known, and costs the dispatcher nothing.
+func (slot *traceSlot) withhold() {
 	const esp = 50
-	if slot.kept, slot.frameLength = 0, 0; !t.Frames {
-		return
+	var p packet.Packet
+	p.Init(0, slot.frame[:])
+	p.Reset(0, slot.kept)
+	p.Parse(&packet.Key{})
+	protocol, _ := p.Protocol()
+	if test := slot.prog.Confidential; slot.confidential && protocol != esp || test != nil && test(&p) {
+		slot.kept -= len(p.Payload())
 	}
-	frame := p.Bytes()
-	if protocol, _ := p.Protocol(); slot.prog.Classes[slot.class].Confidential && protocol != esp && !t.Cleartext {
-		frame = frame[:len(frame)-len(p.Payload())]
-	}
-	slot.kept, slot.frameLength = copy(slot.frame[:], frame), p.Len()
 }
 
 // stamp notes that a worker's jobs have reached a point.
@@ -161,7 +181,7 @@ func (p *Pipeline) traceEnd(batch []*packet.Packet, punted bool) {
 	}
 	for _, pkt := range batch {
 		if slot := t.byFrame[pkt.Frame()]; slot != nil {
-			if t.Sent && pkt.Verdict == packet.Forward {
+			if slot.note(pkt); t.Sent && pkt.Verdict == packet.Forward {
 				t.keep(slot, pkt)
 			}
 			slot.at[atEnd], slot.out, slot.verdict, slot.punted = p.now(), pkt.Out, pkt.Verdict, punted

@@ -49,7 +49,9 @@ type Packet struct {
 	Mark float64
 	// Tag is for the own use of the port that the packet came from.
 	Tag [3]uint64
-	_   [16]byte
+	// Confidential keeps the payload out of traces, as if the packet's class were confidential.
+	Confidential bool
+	_            [15]byte
 }
 
 type flags uint8
@@ -75,7 +77,7 @@ func (p *Packet) Init(frame int, buf []byte) {
 // frame, and returns its bytes.
 func (p *Packet) Reset(offset, length int) []byte {
 	p.start, p.end = uint32(offset), uint32(offset+length)
-	p.flags, p.Verdict, p.Class, p.Link, p.Subclass = 0, Forward, 0, 0, 0
+	p.flags, p.Verdict, p.Class, p.Link, p.Subclass, p.Confidential = 0, Forward, 0, 0, 0, false
 	return p.buf[offset : offset+length]
 }
 

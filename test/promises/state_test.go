@@ -104,12 +104,13 @@ func encrypt(t *testing.T, config string, n int) (packets [][]byte) {
 func TestReleasedOutboundStateCarriesOn(t *testing.T) {
 	config := upgradedHost(t)
 	sequence, ivOffset := stored(t, "out")
+	released := sequence
 	aead, salt := gcm(t, outKey)
 	// The second run reads what the first has written, in whichever format that is.
 	for _, esp := range append(encrypt(t, config, 3), encrypt(t, config, 3)...) {
 		sequence++
-		if got, iv := uint64(be.Uint32(esp[4:])), be.Uint64(esp[8:]); got != sequence || iv != ivOffset+sequence {
-			t.Errorf("a packet has the sequence number %d and the IV %d; want %d and %d", got, iv, sequence, ivOffset+sequence)
+		if got, iv := uint64(be.Uint32(esp[4:])), be.Uint64(esp[8:]); got != sequence || iv-ivOffset <= released {
+			t.Errorf("a packet has the sequence number %d and the IV %d; want %d, and an IV that the release has not used", got, iv, sequence)
 		}
 		if inner, err := aead.Open(nil, slices.Concat(salt, esp[8:16]), esp[16:], esp[:8]); err != nil || !bytes.Contains(inner, []byte("outbound")) {
 			t.Errorf("packet %d does not decrypt: %v", sequence, err)

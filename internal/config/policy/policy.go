@@ -35,7 +35,7 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	for _, port := range cfg.Ports {
 		p.Rates[port.Name] = port.Rate
 	}
-	p.Gather = gathers(cfg, env)
+	p.Gather, p.Confidential = gathers(cfg, env), confidential(cfg)
 	slots, err := cfg.Slots()
 	if err != nil {
 		return p, err
@@ -98,15 +98,27 @@ func (g *gate) ciphers(cfg *config.Config, slots [][]int, env Env) (stages []wor
 				group.Tunnels = append(group.Tunnels, all[g.targets[c].tunnel])
 			}
 			if class.Decrypt != "" {
-				made[direction], err = env.Keyring.Decrypter(group, g.filterInner)
+				made[direction] = env.Keyring.Decrypter(group, env.Router, g.filterInner)
 			} else {
-				made[direction], err = env.Keyring.Encrypter(group, env.Router, !env.Bridge)
+				made[direction] = env.Keyring.Encrypter(group, env.Router, !env.Bridge)
 			}
 		}
 		stages[slot] = made[direction]
 		g.encrypters[slot], _ = stages[slot].(*esp.Encrypter)
 	}
 	return stages, err
+}
+
+// confidential returns the test for what traces must leave out, or nil.
+func confidential(cfg *config.Config) func(*packet.Packet) bool {
+	if len(cfg.Tunnels) == 0 {
+		return nil
+	}
+	tunnels := make([]*esp.Tunnel, len(cfg.Tunnels))
+	for i := range tunnels {
+		tunnels[i] = &cfg.Tunnels[i].Tunnel
+	}
+	return func(p *packet.Packet) bool { return esp.Reveals(tunnels, p) }
 }
 
 // gathers reports whether the pipeline may run on one CPU while that is enough.

@@ -1,9 +1,6 @@
 package esp
 
 import (
-	"crypto/rand"
-	"encoding/binary"
-
 	"braid/packet"
 	"braid/workers"
 )
@@ -11,91 +8,129 @@ import (
 // Decrypter is the stage that takes packets out of the tunnels of a group. It must
 // get only their own ESP packets.
 type Decrypter struct {
-	receivers []receiver
+	receivers []inbound
 	first     uint16
+	host      Host
 	// filter applies the router's other rules to the packets that are still to be forwarded.
 	filter func(batch []*packet.Packet)
 	// flows hashes the inner packets, which are many flows where the outer were one.
 	flows packet.Key
 }
 
-// receiver is a tunnel's inbound direction.
-type receiver struct {
-	cipher
-	window *window
-	size   uint64 // of the window
+// inbound is a tunnel's place in a Decrypter.
+type inbound struct {
+	*Receiver
 	tunnel *Tunnel
+	// back is the tunnel's other direction, or nil.
+	back *Sender
 }
 
 // Decrypter returns the stage for the inbound direction of tunnels that are open.
 // filter has the last word on each inner packet.
-func (k *Keyring) Decrypter(g Group, filter func(batch []*packet.Packet)) (*Decrypter, error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	d := &Decrypter{receivers: make([]receiver, len(g.Tunnels)), first: g.First, filter: filter}
+func (k *Keyring) Decrypter(g Group, host Host, filter func(batch []*packet.Packet)) *Decrypter {
+	d := &Decrypter{receivers: make([]inbound, len(g.Tunnels)), first: g.First, host: host, filter: filter}
 	for i, t := range g.Tunnels {
-		c, err := newCipher(t, t.In)
-		if err != nil {
-			return nil, err
-		}
-		d.receivers[i] = receiver{c, k.in[inName(t)].window, uint64(t.Window), t}
+		d.receivers[i] = inbound{k.Receiver(t), t, k.Sender(t)}
 	}
-	return d, binary.Read(rand.Reader, be, &d.flows)
+	for i := range d.flows {
+		d.flows[i] = random64()
+	}
+	return d
 }
 
-func (d *Decrypter) receiverOf(p *packet.Packet) *receiver { return &d.receivers[p.Subclass-d.first] }
+func (d *Decrypter) receiverOf(p *packet.Packet) *inbound { return &d.receivers[p.Subclass-d.first] }
 
 // After implements workers.After. Only packets that were authenticated get
 // here, so no other can move a window.
 func (d *Decrypter) After(batch []*packet.Packet) {
 	for i, p := range batch {
 		r := d.receiverOf(p)
-		if !r.window.accept(p.Scratch, r.size) {
+		if r.accept(p.Scratch, r.size) {
+			r.counts.count(len(p.Network()))
+		} else {
 			p.Verdict = dropReplay
+			r.counts.errors.Add(1)
 		}
 		if i+1 == len(batch) || batch[i+1].Subclass != p.Subclass {
-			r.window.publish()
+			r.publish()
 		}
 	}
 }
 
 // NewProcessor implements workers.Stage.
-func (d *Decrypter) NewProcessor(int) workers.Processor { return d }
+func (d *Decrypter) NewProcessor(int) workers.Processor { return &decrypter{Decrypter: d} }
 
-// Process implements workers.Processor.
-func (d *Decrypter) Process(batch []*packet.Packet) {
-	var r *receiver
-	var top uint64
+type decrypter struct {
+	*Decrypter
+	spare [MaxReassembled]byte // for Receiver.resync
+}
+
+func (d *decrypter) Process(batch []*packet.Packet) {
+	var r *inbound
+	var v view
 	for i, p := range batch {
 		if next := d.receiverOf(p); next != r {
-			r, top = next, next.window.published.Load()
+			r, v = next, next.view()
 		}
 		if i+1 < len(batch) {
 			fetchAhead(batch[i+1], &r.cipher, &d.receiverOf(batch[i+1]).cipher)
 		}
-		p.Verdict = d.decrypt(r, p, top)
+		if p.Verdict = d.decrypt(r, p, &v); p.Verdict != packet.Forward && p.Verdict != dropDummy {
+			r.counts.errors.Add(1)
+		}
 	}
 	d.filter(batch)
 }
 
-func (d *Decrypter) decrypt(r *receiver, p *packet.Packet, top uint64) packet.Verdict {
+// view is what a worker knows of a window during a run of packets.
+type view struct{ top, failures uint64 }
+
+func (r *Receiver) view() view { return view{r.published.Load(), r.failures.Load()} }
+
+// unseal authenticates and decrypts an ESP packet in place, and returns its whole number.
+func (r *Receiver) unseal(esp, spare []byte, v *view) (uint64, packet.Verdict) {
+	seq, verdict, authentic := uint64(be.Uint32(esp[4:])), dropAuth, false
+	// The high half is not sent. Take the number nearest to the latest.
+	if distance := int64(int32(uint32(seq) - uint32(v.top))); r.esn && (distance >= 0 || uint64(-distance) <= v.top) {
+		seq = v.top + uint64(distance)
+	}
+	if r.isStale(seq, v.top) {
+		verdict = dropReplay // before the work of decrypting it
+	}
+	if r.wantsResync(v.failures) && len(esp) <= len(spare) {
+		seq, authentic = r.resync(esp, spare, seq, v.failures)
+		authentic = authentic && !r.isStale(seq, v.top)
+	} else if verdict != dropReplay {
+		authentic = r.open(esp, seq)
+	}
+	if !authentic {
+		v.failures = r.failures.Add(1)
+		return 0, verdict
+	}
+	if v.failures != 0 {
+		r.failures.Store(0)
+		v.failures = 0
+	}
+	return seq, packet.Forward
+}
+
+func (r *Receiver) isStale(seq, top uint64) bool { return seq == 0 || seq < top && top-seq >= r.size }
+
+func (r *Receiver) open(esp []byte, seq uint64) bool {
+	var in inputs
+	return r.key.Open(&in.nonce, in.fill(&r.cipher, esp[headerLen:], seq), esp[headerLen+ivLen:])
+}
+
+func (d *decrypter) decrypt(r *inbound, p *packet.Packet, v *view) packet.Verdict {
 	esp := p.Transport()
 	if len(esp) < headerLen+ivLen+trailerLen+icvLen {
 		return dropMalformed
 	}
-	seq := uint64(be.Uint32(esp[4:]))
-	// The high half is not sent. Take the number nearest to the latest.
-	if distance := int64(int32(uint32(seq) - uint32(top))); r.esn && (distance >= 0 || uint64(-distance) <= top) {
-		seq = top + uint64(distance)
-	}
-	if seq == 0 || seq < top && top-seq >= r.size {
-		return dropReplay // before the work of decrypting it
+	seq, verdict := r.unseal(esp, d.spare[:], v)
+	if verdict != packet.Forward {
+		return verdict
 	}
 	sealed := esp[headerLen+ivLen:]
-	var in inputs
-	if !r.key.Open(&in.nonce, in.fill(&r.cipher, esp[headerLen:], seq), sealed) {
-		return dropAuth
-	}
 	plain := sealed[:len(sealed)-icvLen]
 	padding, next := int(plain[len(plain)-2]), plain[len(plain)-1]
 	length := len(plain) - trailerLen - padding
@@ -117,6 +152,9 @@ func (d *Decrypter) decrypt(r *receiver, p *packet.Packet, top uint64) packet.Ve
 	}
 	if !r.tunnel.Receives(p) {
 		return DropPolicy
+	}
+	if isSYN(p) && r.back != nil {
+		clampMSS(p, r.back.MTU(d.host)) // the answers go that way
 	}
 	p.Parse(&d.flows)
 	p.Scratch = seq

@@ -1,8 +1,6 @@
 package esp
 
 import (
-	"cmp"
-	"math"
 	"net/netip"
 	"time"
 
@@ -23,60 +21,49 @@ type Host interface {
 // Encrypter is the stage that puts packets into the tunnels of a group. It must get
 // only packets of their networks. One that cannot go comes out as the ICMP error for its sender.
 type Encrypter struct {
-	senders []sender
+	senders []outbound
 	first   uint16
 	host    Host
 	// routed says that a packet loses a hop on its way in.
 	routed, checks bool
 }
 
-// sender is a tunnel's outbound direction.
-type sender struct {
-	cipher
-	outer    header
-	remote   netip.Addr
-	mtu      int // of the outer packets
-	ivOffset uint64
-	sequence *sequence
-	tunnel   *Tunnel
+// outbound is a tunnel's place in an Encrypter.
+type outbound struct {
+	*Sender
+	tunnel *Tunnel
 }
 
 // Encrypter returns the stage for the outbound direction of tunnels that are open.
-func (k *Keyring) Encrypter(g Group, host Host, routed bool) (*Encrypter, error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	e := &Encrypter{senders: make([]sender, len(g.Tunnels)), first: g.First, host: host, routed: routed}
+func (k *Keyring) Encrypter(g Group, host Host, routed bool) *Encrypter {
+	e := &Encrypter{senders: make([]outbound, len(g.Tunnels)), first: g.First, host: host, routed: routed}
 	for i, t := range g.Tunnels {
-		c, err := newCipher(t, t.Out)
-		if err != nil {
-			return nil, err
-		}
-		s := k.out[outName(t)]
-		e.senders[i] = sender{c, newHeader(t.Local, t.Remote, Protocol), t.Remote, cmp.Or(t.MTU, math.MaxInt), s.ivOffset, s, t}
+		e.senders[i] = outbound{k.Sender(t), t}
 	}
-	return e, nil
+	return e
 }
 
 // CheckNetworks has the stage itself drop the packets that are not of their tunnel's
 // networks. Call it before the stage runs.
 func (e *Encrypter) CheckNetworks() { e.checks = true }
 
-func (e *Encrypter) senderOf(p *packet.Packet) *sender { return &e.senders[p.Subclass-e.first] }
+func (e *Encrypter) senderOf(p *packet.Packet) *outbound { return &e.senders[p.Subclass-e.first] }
 
 // Before implements workers.Before. It numbers the packets in the order in
 // which they will leave.
 func (e *Encrypter) Before(batch []*packet.Packet) {
 	for _, p := range batch {
 		s := e.senderOf(p)
-		p.Scratch, p.Verdict = s.sequence.take(s.esn)
+		if p.Scratch, p.Verdict = s.take(s.esn); p.Verdict == packet.Forward {
+			s.counts.count(len(p.Network()))
+		} else {
+			s.counts.errors.Add(1)
+		}
 	}
 }
 
 // MTU returns the longest packet that p's tunnel takes now.
-func (e *Encrypter) MTU(p *packet.Packet) int {
-	s := e.senderOf(p)
-	return (min(s.mtu, e.host.PathMTU(s.remote))-s.outer.length-headerLen-ivLen-icvLen)&^3 - trailerLen
-}
+func (e *Encrypter) MTU(p *packet.Packet) int { return e.senderOf(p).MTU(e.host) }
 
 // NewProcessor implements workers.Stage.
 func (e *Encrypter) NewProcessor(int) workers.Processor { return &encrypter{Encrypter: e} }
@@ -89,11 +76,11 @@ type encrypter struct {
 }
 
 func (e *encrypter) Process(batch []*packet.Packet) {
-	var s *sender
+	var s *outbound
 	var mtu int
 	for i, p := range batch {
 		if next := e.senderOf(p); next != s {
-			s, mtu = next, e.MTU(p)
+			s, mtu = next, next.MTU(e.host)
 		}
 		if i+1 < len(batch) {
 			fetchAhead(batch[i+1], &s.cipher, &e.senderOf(batch[i+1]).cipher)
@@ -106,8 +93,14 @@ func (e *encrypter) Process(batch []*packet.Packet) {
 		case len(p.Network()) > mtu:
 			e.refuse(p, tooBig, mtu, dropTooBig)
 		default:
-			p.Verdict = e.encrypt(s, p)
+			if isSYN(p) {
+				clampMSS(p, mtu)
+			}
+			if p.Verdict = e.encrypt(s.Sender, p); p.Verdict == packet.Forward {
+				continue
+			}
 		}
+		s.counts.errors.Add(1)
 	}
 }
 
@@ -118,7 +111,7 @@ func fetchAhead(p *packet.Packet, current, next *cipher) {
 	}
 }
 
-func (e *encrypter) encrypt(s *sender, p *packet.Packet) packet.Verdict {
+func (e *encrypter) encrypt(s *Sender, p *packet.Packet) packet.Verdict {
 	inner := p.Network()
 	length, class, next := len(inner), trafficClass(inner), byte(nextIPv4)
 	if p.Version() == 6 {

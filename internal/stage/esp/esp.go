@@ -18,6 +18,8 @@ const (
 	headerLen, ivLen, trailerLen, icvLen = 8, 8, 2, 16
 	ipv4Len, ipv6Len                     = 20, 40
 	nextIPv4, nextIPv6, nextNone         = 4, 41, 59
+	protoTCP, protoUDP, protoFragment    = 6, 17, 44
+	udpLen                               = 8
 )
 
 var be = binary.BigEndian
@@ -54,6 +56,14 @@ type Tunnel struct {
 type SA struct {
 	SPI uint32
 	Key Key
+}
+
+func (t *Tunnel) outbound() Association {
+	return Association{Local: t.Local, Remote: t.Remote, SPI: t.Out.SPI, ESN: t.ESN, MTU: t.MTU}
+}
+
+func (t *Tunnel) inbound() Association {
+	return Association{Local: t.Local, Remote: t.Remote, SPI: t.In.SPI, ESN: t.ESN, Window: t.Window}
 }
 
 // Sends reports whether a cleartext packet is for the tunnel.

@@ -1,9 +1,9 @@
 package esp
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
-	"fmt"
 
 	"braid/internal/base/gcm"
 )
@@ -38,13 +38,19 @@ type cipher struct {
 	esn  bool
 }
 
-func newCipher(t *Tunnel, sa *SA) (cipher, error) {
-	secret := sa.Key.secret()
+func newCipher(a Association, k Key) (cipher, error) {
+	secret := k.secret()
 	key, err := gcm.New(secret[:len(secret)-saltLen])
 	if err != nil {
-		return cipher{}, fmt.Errorf("tunnel %s: %w", t.Name, err)
+		return cipher{}, err
 	}
-	return cipher{key: *key, salt: [saltLen]byte(secret[len(secret)-saltLen:]), spi: sa.SPI, esn: t.ESN}, nil
+	return cipher{key: *key, salt: [saltLen]byte(secret[len(secret)-saltLen:]), spi: a.SPI, esn: a.ESN}, nil
+}
+
+func random64() uint64 {
+	var random [8]byte
+	_, _ = rand.Read(random[:]) // never fails
+	return be.Uint64(random[:])
 }
 
 // inputs is the nonce and the additional data for a packet (RFC 4106, 4 and 5).

@@ -1,7 +1,7 @@
 package esp
 
 import (
-	"crypto/rand"
+	"cmp"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -22,15 +22,31 @@ type Keyring struct {
 
 	mu    sync.Mutex
 	store *store // nil until a key needs it
+	// lost says that the file went missing, and has not been written in full since.
+	lost bool
 	// The maps are by the key's name in the store.
-	out     map[string]*sequence
-	in      map[string]*inbound
-	wake    chan struct{}
-	closed  chan struct{}
-	running sync.WaitGroup
+	out map[string]*outKey
+	in  map[string]*inKey
+	// A reload that keeps a key but changes its use, say the peer, makes a new association
+	// with the same numbers. The old one may have to go on, if that reload is refused.
+	senders   map[use]*Sender
+	receivers map[use]*Receiver
+	wake      chan struct{}
+	closed    chan struct{}
+	running   sync.WaitGroup
 }
 
-type inbound struct {
+type use struct {
+	Association
+	key string
+}
+
+type outKey struct {
+	*sequence
+	spareOffset uint64 // see entry.IVOffset
+}
+
+type inKey struct {
 	*window
 	saved uint64
 }
@@ -41,7 +57,8 @@ func inName(t *Tunnel) string  { return "in-" + t.In.Key.id }
 // NewKeyring keeps its state in dir, which it creates when it first needs it.
 func NewKeyring(dir string, live bool, log *slog.Logger) *Keyring {
 	k := &Keyring{
-		dir: dir, live: live, log: log, out: map[string]*sequence{}, in: map[string]*inbound{},
+		dir: dir, live: live, log: log, out: map[string]*outKey{}, in: map[string]*inKey{},
+		senders: map[use]*Sender{}, receivers: map[use]*Receiver{},
 		wake: make(chan struct{}, 1), closed: make(chan struct{}),
 	}
 	k.running.Go(k.keepAhead)
@@ -60,6 +77,49 @@ type claim struct {
 func (k *Keyring) Open(tunnels []*Tunnel) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if err := k.openKeys(tunnels); err != nil {
+		return err
+	}
+	for _, t := range tunnels {
+		var outErr, inErr error
+		if t.Out != nil {
+			if u := (use{t.outbound(), t.Out.Key.id}); k.senders[u] == nil {
+				k.senders[u], outErr = newSender(u.Association, t.Out.Key, k.out[outName(t)].sequence)
+			}
+		}
+		if t.In != nil {
+			if u := (use{t.inbound(), t.In.Key.id}); k.receivers[u] == nil {
+				k.receivers[u], inErr = newReceiver(u.Association, t.In.Key, k.in[inName(t)].window)
+			}
+		}
+		if err := cmp.Or(outErr, inErr); err != nil {
+			return fmt.Errorf("tunnel %s: %w", t.Name, err)
+		}
+	}
+	return nil
+}
+
+// Sender returns the outbound association of a tunnel that is open, or nil if it has none.
+func (k *Keyring) Sender(t *Tunnel) *Sender {
+	if t.Out == nil {
+		return nil
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.senders[use{t.outbound(), t.Out.Key.id}]
+}
+
+// Receiver returns the inbound association of a tunnel that is open, or nil if it has none.
+func (k *Keyring) Receiver(t *Tunnel) *Receiver {
+	if t.In == nil {
+		return nil
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.receivers[use{t.inbound(), t.In.Key.id}]
+}
+
+func (k *Keyring) openKeys(tunnels []*Tunnel) error {
 	var claims []claim
 	for _, t := range tunnels {
 		if t.Out != nil && k.out[outName(t)] == nil {
@@ -71,7 +131,7 @@ func (k *Keyring) Open(tunnels []*Tunnel) error {
 		if k.live {
 			claims = append(claims, claim{tunnel: t, entry: entry{Key: inName(t)}})
 		} else {
-			k.in[inName(t)] = &inbound{window: newWindow(0)}
+			k.in[inName(t)] = &inKey{window: newWindow(0)}
 		}
 	}
 	if len(claims) == 0 {
@@ -82,12 +142,9 @@ func (k *Keyring) Open(tunnels []*Tunnel) error {
 	}
 	for _, c := range claims {
 		if c.outbound {
-			s := &sequence{last: c.last, ivOffset: c.IVOffset, wake: k.wake}
-			s.wanted.Store(*c.Sequence)
-			s.reserved.Store(*c.Sequence)
-			k.out[c.Key] = s
+			k.out[c.Key] = &outKey{newSequence(c.last, *c.Sequence, k.wake), c.IVOffset}
 		} else {
-			k.in[c.Key] = &inbound{newWindow(c.last), c.last}
+			k.in[c.Key] = &inKey{newWindow(c.last), c.last}
 		}
 	}
 	return nil
@@ -95,7 +152,8 @@ func (k *Keyring) Open(tunnels []*Tunnel) error {
 
 // stake fills the claims in from the store, and writes them back as this process's.
 func (k *Keyring) stake(claims []claim) (err error) {
-	if k.store == nil {
+	first := k.store == nil
+	if first {
 		if k.store, err = openStore(k.dir); err != nil {
 			return err
 		}
@@ -105,6 +163,7 @@ func (k *Keyring) stake(claims []claim) (err error) {
 		return err
 	}
 	defer old.close()
+	missing := k.store.isMissing()
 	if err := k.store.update(func() (entries []entry, err error) {
 		for i := range claims {
 			c := &claims[i]
@@ -121,19 +180,30 @@ func (k *Keyring) stake(claims []claim) (err error) {
 	}); err != nil {
 		return err
 	}
+	switch {
+	case !missing || len(old.taken) > 0:
+	case !first:
+		k.log.Warn(lostWhileRunning, "file", k.store.path())
+		k.lost = true
+	case k.store.usedBefore:
+		k.log.Warn("the tunnels' state file has gone missing"+startsOver, "file", k.store.path())
+	case k.live:
+		k.log.Warn("the tunnels' state file is missing, as it should be only at the first start"+startsOver, "file", k.store.path())
+	}
 	return old.retire()
 }
+
+const (
+	lostWhileRunning = "the tunnels' state file has gone missing; braid writes it again"
+	startsOver       = "; sequence numbers start at 1, so if the keys were used before, peers drop the packets and old ones can be replayed: make new keys then"
+)
 
 func (c *claim) take(owner int64) {
 	if c.Sequence != nil {
 		c.last = *c.Sequence
-	} else if c.outbound {
-		var random [8]byte
-		_, _ = rand.Read(random[:]) // never fails
-		c.IVOffset = be.Uint64(random[:])
 	}
 	if c.Owner, c.Sequence = owner, new(c.last); c.outbound {
-		*c.Sequence = ahead(c.last)
+		*c.Sequence, c.IVOffset = ahead(c.last), random64()
 	}
 }
 
@@ -160,9 +230,13 @@ func (k *Keyring) keepAhead() {
 func (k *Keyring) save(number func(*sequence) uint64) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	changed := false
+	if k.store != nil && !k.lost && k.store.isMissing() && len(k.out)+len(k.in) > 0 {
+		k.log.Warn(lostWhileRunning, "file", k.store.path())
+		k.lost = true
+	}
+	changed := k.lost
 	for _, s := range k.out {
-		changed = changed || number(s) != s.reserved.Load()
+		changed = changed || number(s.sequence) != s.reserved.Load()
 	}
 	for _, in := range k.in {
 		changed = changed || k.live && in.published.Load() != in.saved
@@ -172,7 +246,7 @@ func (k *Keyring) save(number func(*sequence) uint64) error {
 	}
 	entries := make([]entry, 0, len(k.out)+len(k.in))
 	for name, s := range k.out {
-		entries = append(entries, entry{name, new(number(s)), s.ivOffset, k.store.owner})
+		entries = append(entries, entry{name, new(number(s.sequence)), s.spareOffset, k.store.owner})
 	}
 	for name, in := range k.in {
 		if k.live {
@@ -182,6 +256,7 @@ func (k *Keyring) save(number func(*sequence) uint64) error {
 	if err := k.store.update(func() ([]entry, error) { return entries, nil }); err != nil {
 		return err
 	}
+	k.lost = false
 	for _, e := range entries {
 		if s := k.out[e.Key]; s != nil {
 			s.reserved.Store(*e.Sequence)
@@ -203,7 +278,7 @@ func (k *Keyring) Close(idle bool) error {
 	defer k.store.close()
 	return k.save(func(s *sequence) uint64 {
 		if idle {
-			return s.last
+			return s.last.load()
 		}
 		return s.wanted.Load()
 	})

@@ -60,7 +60,7 @@ func (m *migration) merge(e entry) (entry, error) {
 	}
 	// Both have numbers if a crash came between the two steps.
 	if e.Sequence == nil || *old.Sequence > *e.Sequence {
-		e.Sequence, e.IVOffset = old.Sequence, old.IVOffset
+		e.Sequence = old.Sequence
 	}
 	m.taken = append(m.taken, path)
 	return e, nil

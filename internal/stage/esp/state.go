@@ -28,8 +28,8 @@ type entry struct {
 	// Sequence is, outbound, a number that no packet has exceeded. Inbound it is
 	// one that has arrived, or 0.
 	Sequence *uint64 `json:"sequence,string"`
-	// IVOffset is added to the sequence number to give the IV. It is drawn at
-	// random, so that a lost state file is unlikely to make a nonce repeat.
+	// IVOffset is for older releases, which add it to the sequence number to give the IV.
+	// It is drawn anew at each start and not used, so that they repeat none of these IVs.
 	IVOffset uint64 `json:"iv_offset,string,omitempty"`
 	// Owner is the byte of the lock file that the last process to use the key has
 	// locked, for as long as it runs.
@@ -42,6 +42,8 @@ type store struct {
 	dir   string
 	lock  *os.File
 	owner int64
+	// usedBefore says that the folder had a lock file already.
+	usedBefore bool
 
 	entries []entry
 	index   map[string]int
@@ -52,6 +54,8 @@ type store struct {
 
 func openStore(dir string) (_ *store, err error) {
 	s := &store{dir: dir, owner: 1 + rand.Int64N(1<<62)}
+	_, err = os.Stat(filepath.Join(dir, lockName))
+	s.usedBefore = err == nil
 	if err = os.MkdirAll(dir, 0o700); err == nil {
 		s.lock, err = os.OpenFile(filepath.Join(dir, lockName), os.O_RDWR|os.O_CREATE, 0o600)
 	}
@@ -132,6 +136,11 @@ func (s *store) update(change func() ([]entry, error)) error {
 }
 
 func (s *store) path() string { return filepath.Join(s.dir, stateName) }
+
+func (s *store) isMissing() bool {
+	_, err := os.Stat(s.path())
+	return errors.Is(err, fs.ErrNotExist)
+}
 
 func (s *store) read() error {
 	if now, err := os.Stat(s.path()); err == nil && s.written != nil {

@@ -66,7 +66,7 @@ func TestFormat1IsTakenOverAndClosedToOlderReleases(t *testing.T) {
 
 	for want := uint64(42); want <= 44; want++ {
 		e := open(t, dir, tunnel)
-		if esp := e.seal().Transport(); uint64(be.Uint32(esp[4:])) != want || be.Uint64(esp[8:]) != want+5 {
+		if esp := e.seal().Transport(); uint64(be.Uint32(esp[4:])) != want {
 			t.Errorf("got %x, want number %d", esp[:16], want)
 		}
 		check(t, e.Close(true))

@@ -15,7 +15,10 @@ type window struct {
 	floor uint64
 	// published is top, for the workers and for the state file.
 	published atomic.Uint64
-	seen      [windowWords]uint64
+	// failures counts the packets that were refused since the last good one. The workers add to it.
+	failures atomic.Uint64
+	counts   counts
+	seen     [windowWords]uint64
 }
 
 func newWindow(floor uint64) *window {
