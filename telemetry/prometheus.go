@@ -55,6 +55,7 @@ func (read collector) Collect(ch chan<- prometheus.Metric) {
 			out.counter("stage_events", "What the stages of a class have counted.", n, "class", c.Name, "event", event)
 		}
 	}
+	out.tunnels(s.Tunnels)
 	for _, g := range s.Gauges {
 		out.gauge("scheduler_"+g.Name, g.Help, g.Value, g.Labels...)
 	}

@@ -19,6 +19,7 @@ type Snapshot struct {
 	Ports           []Port   `json:"ports"`
 	Workers         []Worker `json:"workers"`
 	Classes         []Class  `json:"classes"`
+	Tunnels         []Tunnel `json:"tunnels"`
 	// Dropped and Punted count packets by reason.
 	Dropped map[string]uint64 `json:"dropped"`
 	Punted  map[string]uint64 `json:"punted"`

@@ -25,7 +25,7 @@ groups:
           summary: "A stage has panicked. The log has the stack."
       - alert: BraidDropping
         expr: >-
-          sum by (instance, reason) (rate(braid_dropped_packets_total{reason!~"filter|inspect|blackhole"}[5m]))
+          sum by (instance, reason) (rate(braid_dropped_packets_total{reason!~"filter|inspect|blackhole|fragment_held"}[5m]))
           > on (instance) group_left 0.01 * sum by (instance) (rate(braid_rx_packets_total[5m]))
         for: 5m
         labels: {severity: warning}
@@ -50,3 +50,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A config was refused, and the old one is running."
+      - alert: BraidTunnelKeyNearsEnd
+        expr: braid_tunnel_sequence_used_ratio >= 0.75
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.direction }} key of tunnel {{ $labels.tunnel }} nears its last sequence number. Change it, and turn ESN on."
+      - alert: BraidTunnelErrors
+        expr: >-
+          rate(braid_tunnel_errors_total[5m]) > 1 + 0.01 * rate(braid_tunnel_packets_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Tunnel {{ $labels.tunnel }} refuses over 1% of its {{ $labels.direction }} packets. Run braid trace --lost."
+      - alert: BraidTunnelSilent
+        expr: >-
+          rate(braid_tunnel_packets_total{direction="out"}[2m]) > 0
+          and ignoring (direction) rate(braid_tunnel_packets_total{direction="in"}[2m]) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Tunnel {{ $labels.tunnel }} sends, but gets nothing back. Check its peer."

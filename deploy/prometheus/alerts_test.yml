@@ -86,3 +86,35 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: "r", result: "refused"}
             exp_annotations: {summary: "A config was refused, and the old one is running."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_tunnel_sequence_used_ratio{instance="r",source="config",tunnel="b",direction="out"}', values: 0.7x10 0.8x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidTunnelKeyNearsEnd, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidTunnelKeyNearsEnd
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "r", source: "config", tunnel: "b", direction: "out"}
+            exp_annotations: {summary: "The out key of tunnel b nears its last sequence number. Change it, and turn ESN on."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_tunnel_errors_total{instance="r",source="config",tunnel="b",direction="in"}', values: 0+100x10 7000+6000x10}
+      - {series: 'braid_tunnel_packets_total{instance="r",source="config",tunnel="b",direction="in"}', values: 0+60000x21}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidTunnelErrors, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidTunnelErrors
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "r", source: "config", tunnel: "b", direction: "in"}
+            exp_annotations: {summary: "Tunnel b refuses over 1% of its in packets. Run braid trace --lost."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_tunnel_packets_total{instance="r",source="config",tunnel="b",direction="out"}', values: 0+600x20}
+      - {series: 'braid_tunnel_packets_total{instance="r",source="config",tunnel="b",direction="in"}', values: 0+600x10 6000x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidTunnelSilent, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidTunnelSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "r", source: "config", tunnel: "b", direction: "out"}
+            exp_annotations: {summary: "Tunnel b sends, but gets nothing back. Check its peer."}

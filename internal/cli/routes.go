@@ -21,7 +21,8 @@ func routesCommand() *cobra.Command {
 		Use:   "routes [ADDRESS | PREFIX ...]",
 		Short: "Show braid's own table, or its decision for an address",
 		Long: `Show braid's own table. For an address, show the route that braid takes to it. For a
-prefix, show the routes that cover it or lie inside it.`,
+prefix, show the routes that cover it or lie inside it. The networks behind tunnels are
+shown too.`,
 	}
 	client, asJSON := controlFlag(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -101,6 +102,15 @@ func showOverlapping(ctx context.Context, client *control.Client, prefixes []net
 func printRoute(w io.Writer, r control.Route) {
 	if r.Address.IsValid() {
 		fmt.Fprint(w, r.Address, ": ")
+	}
+	for i, t := range r.Tunnels {
+		if r.Type == "tunnel" {
+			fmt.Fprintf(w, "%s tunnel %s to %s (%s)\n", r.Prefix, t.Name, t.Peer, t.Source)
+			return
+		}
+		if fmt.Fprintf(w, "tunnel %s to %s (%s) from its local networks, ", t.Name, t.Peer, t.Source); i+1 == len(r.Tunnels) {
+			fmt.Fprint(w, "otherwise ")
+		}
 	}
 	switch {
 	case !r.Prefix.IsValid():

@@ -12,7 +12,7 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show a running router's ports, CPUs, classes, drops and punts", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "status", Short: "Show a running router's ports, CPUs, classes, tunnels, drops and punts", Args: cobra.NoArgs}
 	client, asJSON := controlFlag(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		s, err := client.Status(cmd.Context())
@@ -58,6 +58,7 @@ func printStatus(w io.Writer, s telemetry.Snapshot) {
 	for _, c := range s.Classes {
 		fmt.Fprintf(w, "%s\t%.3g\t%d\t%s\t%d\n", c.Name, c.Weight, c.TxPackets, units.SI(float64(c.TxBytes), "B"), c.Dropped)
 	}
+	printTunnels(w, s.Tunnels)
 	if fmt.Fprintln(w); s.Marked > 0 {
 		fmt.Fprintf(w, "marked as congested\t%d\n", s.Marked)
 	}

@@ -82,12 +82,15 @@ func TestPrometheusFillsTheDashboard(t *testing.T) {
 	labtest.Tools(t, "prometheus", "promtool")
 	line := newLine(t, 1)
 	sh(t, line.Router, "ip route add blackhole 198.19.0.0/16")
-	config := writeFile(t, "braid.yaml", "")
+	state := t.TempDir()
+	config := writeFile(t, "braid.yaml", "state_dir: "+state)
 	r := startRouter(t, line.Router, "--config", config)
 	sh(t, line.Router, "cd ../../deploy/prometheus; promtool check config prometheus.yml; promtool test rules alerts_test.yml")
+	tunnel := strings.ReplaceAll(readFile(t, tunnelConfig(t, 0, "198.18.1.")), "198.18.1.0/24", "198.19.1.0/24")
+	tunnel = strings.NewReplacer("workers: 2\n", "", "state_dir: state\n", "state_dir: "+state+"\n").Replace(tunnel)
 	documented := readFile(t, "../../docs/metrics.md") + readFile(t, "../../docs/troubleshooting.md")
 	for _, name := range []string{"hrw", "cbcs", "lp-m", "auto"} {
-		check(t, os.WriteFile(config, []byte("scheduler: "+name), 0o600))
+		check(t, os.WriteFile(config, []byte(tunnel+"scheduler: "+name), 0o600))
 		r.ask("reload")
 		text, err := r.Get("/metrics")
 		check(t, err)
@@ -103,7 +106,7 @@ func TestPrometheusFillsTheDashboard(t *testing.T) {
 	quick := writeFile(t, "prometheus.yml", strings.ReplaceAll(readFile(t, "../../deploy/prometheus/prometheus.yml"), "15s", "250ms"))
 	check(t, os.WriteFile(filepath.Join(filepath.Dir(quick), "alerts.yml"), []byte(readFile(t, "../../deploy/prometheus/alerts.yml")), 0o600))
 	background(t, line.Router, "prometheus", "--config.file", quick, "--storage.tsdb.path", t.TempDir(), "--web.listen-address", "127.0.0.1:9090")
-	for _, ping := range []string{"198.18.1.2", "198.19.0.1", "-t1 198.18.1.2"} {
+	for _, ping := range []string{"198.18.1.2", "198.19.0.1", "198.19.1.1", "-t1 198.18.1.2"} {
 		background(t, line.Left, strings.Fields("ping -q -i0.05 -c1200 "+ping)...)
 	}
 	var dashboard struct {

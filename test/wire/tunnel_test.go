@@ -188,7 +188,8 @@ func TestTheFilterHoldsForPuntsAndWithoutBraid(t *testing.T) {
 		}
 		_ = r.Stop(syscall.SIGKILL)
 	}
-	// A braid with no such policy takes the guard's place, and leaves none.
+	// A braid with no such policy leaves no guard.
+	sh(t, line.Router, fmt.Sprintf("/proc/%d/exe detach --port r0 --port r1", os.Getpid()))
 	startRouter(t, line.Router).stop()
 	sh(t, line.Left, "ping -c1 -W3 198.18.1.2")
 }

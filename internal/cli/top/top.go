@@ -34,6 +34,9 @@ func Render(old, now telemetry.Snapshot, width, height int) []string {
 		fmt.Sprintf("delay p50 %s, p99 %s   queued %d   held for order %d", v.delay(0.5), v.delay(0.99), now.Queued, now.Held),
 	}
 	sections := []section{v.ports(), v.roles(), v.classes(), v.losses()}
+	if len(now.Tunnels) > 0 {
+		sections = slices.Insert(sections, 3, v.tunnels())
+	}
 	// Take rows from the longest section until all fit.
 	shown, total := make([]int, len(sections)), len(lines)
 	for i, s := range sections {

@@ -51,10 +51,20 @@ type Route struct {
 	// Address is the one that was asked about.
 	Address netip.Addr   `json:"address,omitzero"`
 	Prefix  netip.Prefix `json:"prefix,omitzero"`
-	// Type is none, unicast, local, blackhole, unreachable or unmodelled.
+	// Type is none, unicast, local, blackhole, unreachable or unmodelled, or tunnel for a
+	// network behind one.
 	Type string `json:"type"`
 	MTU  int    `json:"mtu,omitempty"`
 	Hops []Hop  `json:"hops,omitempty"`
+	// Tunnels take the packets that come from their local networks.
+	Tunnels []Tunnel `json:"tunnels,omitempty"`
+}
+
+// Tunnel names a tunnel.
+type Tunnel struct {
+	Name   string     `json:"name"`
+	Source string     `json:"source"`
+	Peer   netip.Addr `json:"peer"`
 }
 
 // Hop is a next hop.

@@ -47,7 +47,8 @@ func (c *checks) driver(device netlink.Link) {
 	able, err := xdpFeatures(a.Index)
 	switch {
 	case a.Xdp != nil && a.Xdp.Attached:
-		err = fmt.Errorf("XDP program %d is attached; if no braid is running, stop its owner or run \"braid detach --port %s\"", a.Xdp.ProgId, a.Name)
+		err = fmt.Errorf("XDP program %d is attached; if no braid is running, stop its owner or, if it is braid's guard, start braid with its config; \"braid detach --port %s\" removes a guard, "+
+			"and Linux then forwards in the clear, and unfiltered, what tunnels and drop rules protected", a.Xdp.ProgId, a.Name)
 	case err != nil:
 		err = fmt.Errorf("before Linux 6.3, what %s can do is not known until braid attaches; see \"braid status\" then", driver)
 	case able&redirect == 0:

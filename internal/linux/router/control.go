@@ -45,7 +45,7 @@ func (r *router) Status() (telemetry.Snapshot, error) {
 	}
 	s := r.pipeline.Snapshot()
 	s.Version, s.Tables, s.FailClosed = version.String(), r.mirror.Tables(), r.failClosed.Load()
-	s.Cipher = gcm.Path()
+	s.Cipher, s.Tunnels = gcm.Path(), r.describeTunnels()
 	s.Reloads, s.RefusedReloads = r.reloads.Load(), r.refusedReloads.Load()
 	for i, p := range r.ports {
 		p.describe(&s.Ports[i])
@@ -64,7 +64,8 @@ func (r *router) Routes(addresses []netip.Addr) (iter.Seq[control.Route], error)
 	}
 	return func(yield func(control.Route) bool) {
 		for _, addr := range addresses {
-			if !yield(describeRoute(addr, r.mirror.Match(addr), r.forward.Table.Lookup(addr))) {
+			route := describeRoute(addr, r.mirror.Match(addr), r.forward.Table.Lookup(addr))
+			if route.Tunnels = r.tunnelsTo(addr); !yield(route) {
 				return
 			}
 		}
@@ -74,6 +75,7 @@ func (r *router) Routes(addresses []netip.Addr) (iter.Seq[control.Route], error)
 					return
 				}
 			}
+			r.tunnelRoutes(yield)
 		}
 	}, nil
 }

@@ -27,16 +27,20 @@ func (r *router) Reload(ctx context.Context) (string, error) {
 	if done.err != nil {
 		return "", fmt.Errorf("%w; the old config keeps running", done.err)
 	}
-	return fmt.Sprintf("reloaded: scheduler %s, order %s, classes %d", done.cfg.Scheduler, done.cfg.Order, len(done.cfg.Classes)), nil
+	lines := []string{fmt.Sprintf("reloaded: scheduler %s, order %s, classes %d", done.cfg.Scheduler, done.cfg.Order, len(done.cfg.Classes))}
+	return strings.Join(append(lines, done.warnings...), "\n"), nil
 }
 
 // reloaded is the config that is in force after a reload, and why it was refused.
 type reloaded struct {
 	cfg *config.Config
-	err error
+	// warnings name the protection that the reload took away.
+	warnings []string
+	err      error
 }
 
 func (r *router) reload(ctx context.Context) reloaded {
+	old := r.cfg
 	err := r.tryReload(ctx)
 	if err != nil {
 		r.refusedReloads.Add(1)
@@ -45,7 +49,21 @@ func (r *router) reload(ctx context.Context) reloaded {
 		r.reloads.Add(1)
 		r.log.Info("reloaded", "scheduler", r.cfg.Scheduler, "order", r.cfg.Order.String(), "classes", len(r.cfg.Classes))
 	}
-	return reloaded{r.cfg, err}
+	return reloaded{r.cfg, r.warnOfLosses(old), err}
+}
+
+// warnOfLosses logs what the old config protected and the present one may not, and returns that for the answer.
+func (r *router) warnOfLosses(old *config.Config) (lines []string) {
+	for _, l := range lossesOf(old, r.cfg) {
+		r.warnOfEach("the reload "+l.what, "names", l.names)
+		lines = append(lines, l.String())
+	}
+	if old.FailsClosed() && !r.cfg.FailsClosed() {
+		const open = "no tunnel or drop rule is left: all traffic is forwarded unfiltered and in the clear"
+		r.log.Warn(open)
+		lines = append(lines, open)
+	}
+	return lines
 }
 
 func (r *router) tryReload(ctx context.Context) error {
@@ -68,6 +86,7 @@ func (r *router) tryReload(ctx context.Context) error {
 	}
 	if err == nil {
 		r.cfg = cfg
+		r.listTunnels(cfg)
 		select {
 		case <-drained:
 		case <-time.After(2 * time.Second): // a deep backlog; it goes on draining

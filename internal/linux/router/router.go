@@ -59,6 +59,7 @@ type router struct {
 	// busy says that a role may still be running.
 	busy    bool
 	keyring *esp.Keyring
+	tunnels tunnelList
 	// devices has the latest state of the ports, if it is news.
 	devices chan []mirror.Port
 	// started says that the fields above are set, and stopping that they are
@@ -116,6 +117,9 @@ func (r *router) checkHost() (devices []netlink.Link, err error) {
 			return nil, err
 		}
 		devices = append(devices, device)
+	}
+	if err := r.keepGuards(devices); err != nil {
+		return nil, err
 	}
 	warning, err := hostcheck.Forwarding(devices)
 	if err != nil {
@@ -224,6 +228,7 @@ func (r *router) build() error {
 		return err
 	}
 	r.atExit(r.mirror.Close)
+	r.followTunnels()
 	return nil
 }
 
@@ -280,7 +285,7 @@ func (r *router) run(ctx context.Context) error {
 	stop()
 	exit := <-exited
 	if r.busy = exit != nil; r.cfg.FailsClosed() {
-		r.log.Warn(`transit traffic is dropped until braid is back, or "braid detach" is run on the ports`)
+		r.log.Warn(`transit traffic is dropped until braid is back; "braid detach" on the ports would let Linux forward it, unfiltered and in the clear`)
 	}
 	return errors.Join(err, exit)
 }
