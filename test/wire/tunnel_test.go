@@ -97,7 +97,7 @@ func TestTCPThroughATunnel(t *testing.T) {
 			t.Logf("over %s to %s: %.0f Mbit/s", network, d.target, iperf(t, d.from, d.to, d.target)*8/1e6)
 		}
 		for _, target := range []string{"198.18.1.2", "2001:db8:1::2"} {
-			contains(t, sh(t, s.Left, "ip route get "+target), "mtu "+mtu)
+			contains(t, sh(t, s.Left, "ping -c1 -W3 -Mdo -s1440 "+target+" || ip route get "+target), "mtu "+mtu)
 		}
 		contains(t, sh(t, s.Left, "ip route flush cache; ping -c1 -W3 -Mdont -s4000 198.18.1.2; ping -c1 -t1 198.18.1.2 || true"),
 			" 0% packet loss", "From 198.18.0.1 icmp_seq=1 Time to live exceeded")
