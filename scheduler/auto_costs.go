@@ -21,6 +21,10 @@ const (
 	// A class stays varied while the differences between its flows, over the latest
 	// evidenceMemory timed packets, add up to the cost of leastEvidence usual ones.
 	evidenceMemory, leastEvidence = 256, 4
+	// A flow that has three times been proofRatio times as dear as usual keeps its class
+	// varied for proofLasts timed packets. Under fair shares, such a flow sends about one
+	// packet in a round of thousands, and the evidence would fade in between.
+	proofRatio, proofLasts = 4, 16384
 	// After each trial that finds none, the class goes untimed for twice as many
 	// nanoseconds of work, so that a noisy machine does not keep it on trial.
 	leastPause, mostPause = 1e6, 256e6
@@ -55,6 +59,7 @@ type tariff struct {
 	// packets say for that.
 	varied   bool
 	evidence float64
+	proven   int
 	pause    float64
 
 	// mean is the figure of the usual packet, and fresh that of a flow with no slot.
@@ -149,9 +154,12 @@ func (t *tariff) weigh(w int, c Completion, expected float64) {
 	if f, tag := t.table.of(c.Hash, c.Class); f.is(tag) && odd(measured, usual) {
 		if before := float64(f.cost) * scale; odd(before, usual) && (before > usual) == (measured > usual) {
 			t.evidence = min(t.evidence+min(math.Abs(before-usual), math.Abs(measured-usual))/usual, evidenceMemory)
+			if f.samples >= 2 && measured > proofRatio*usual && !odd(before, measured) {
+				t.proven = proofLasts
+			}
 		}
 	}
-	if t.evidence < leastEvidence {
+	if t.proven = max(t.proven-1, 0); t.evidence < leastEvidence && t.proven == 0 {
 		t.varied, t.evidence, t.pause = false, 0, min(max(2*t.pause, leastPause), mostPause)
 		t.skip = int(t.pause / max(expected, worthTiming))
 	} else if t.evidence > evidenceMemory/4 {

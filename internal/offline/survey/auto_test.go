@@ -43,3 +43,13 @@ func TestAutoSparesTheCheapFlowsOfAClass(t *testing.T) {
 		t.Errorf("%d of %d cheap packets arrive, and the workers are %.2f busy", cheap.Delivered, cheap.Offered, own.Utilisation)
 	}
 }
+
+// In these scenarios, a fair share leaves the dear flows one packet in 200 or so.
+func TestAutoRemembersDearFlowsWhosePacketsAreRare(t *testing.T) {
+	for _, seed := range []int{2077, 4145} {
+		verdicts, err := Judge(t.Context(), nil, seed, 1)
+		if labtest.Check(t, err); !verdicts[0].Holds {
+			t.Errorf("%+v", verdicts[0])
+		}
+	}
+}
