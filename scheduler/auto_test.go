@@ -195,6 +195,25 @@ func TestAutoServesASparseFlowFirst(t *testing.T) {
 	}
 }
 
+// Without its sparse flow, the light class would have one turn in eleven.
+func TestAutoServesASparseFlowBeforeAnotherClass(t *testing.T) {
+	b, last := newBench("auto", oneAtATime(setup(1, 10, 1), 100)), uint32(0)
+	b.onSend = func(p *packet.Packet, _ int) { last = p.Hash }
+	for i := range 3000 {
+		b.offer(b.packet(flowHash(i%50), uint8(i%2), 1000))
+	}
+	for i := range 1000 {
+		sparse := i > 400 && i%307 == 0
+		if sparse {
+			b.offer(b.packet(flowHash(100+i), 1, 100))
+		}
+		if b.dispatch(10 * time.Microsecond); sparse && last != flowHash(100+i) {
+			t.Fatal("a sparse flow's packet waits for a busy class's")
+		}
+		b.finishAll()
+	}
+}
+
 // The buffer would hold 400 ms of this flow.
 func TestAutoKeepsAQueueShort(t *testing.T) {
 	b, worst := newBench("auto", oneAtATime(setup(1, 1), 100)), time.Duration(0)

@@ -59,3 +59,32 @@ func TestLPMWeighsTheClassesByBytesAndNotByTime(t *testing.T) {
 		t.Errorf("packets of each class: %v", sent)
 	}
 }
+
+// Each class is ten times as fast on its own worker, so the plan has it on no other.
+// Only the packets that still go there can show that this has changed.
+func TestLPMKeepsMeasuringWhereAClassIsNotPlanned(t *testing.T) {
+	cfg := setup(2, 1, 1)
+	cfg.Depth, cfg.Horizon = 1, 0
+	b, waiting, astray := newBench("lp-m", cfg), [2]int{}, [2]int{}
+	b.cost = func(p *packet.Packet, w int) float32 { return []float32{1000, 10_000}[int(p.Class)^w] }
+	const rounds = 100_000
+	for round := range rounds {
+		b.onSend = func(p *packet.Packet, w int) {
+			if waiting[p.Class]--; round > rounds/2 && int(p.Class) != w {
+				astray[p.Class]++
+			}
+		}
+		for class := range waiting {
+			for ; waiting[class] < 10; waiting[class]++ {
+				b.offer(b.packet(0, uint8(class), 1000))
+			}
+		}
+		b.dispatch(10 * time.Microsecond)
+		b.finishAll()
+		b.plan()
+	}
+	// A 256th of the time, at a tenth of the speed, is 20 of the 50,000 packets.
+	if min(astray[0], astray[1]) < 10 || max(astray[0], astray[1]) > 100 {
+		t.Errorf("the classes have %v packets on the worker that is bad at them", astray)
+	}
+}
