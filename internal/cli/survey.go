@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -42,16 +43,18 @@ func judgeCommand(out *simOutput) *cobra.Command {
 		if done(); err != nil {
 			return failed(err)
 		}
-		held, rows := losses(verdicts)
+		held, matched, rows := losses(verdicts)
 		if out.json {
 			return failed(printJSON(cmd, struct {
 				Simulated bool             `json:"simulated"`
 				Held      int              `json:"held"`
+				Matched   int              `json:"held_matched"`
 				Scenarios []survey.Verdict `json:"scenarios"`
-			}{true, held, verdicts}))
+			}{true, held, matched, verdicts}))
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Simulated: auto meets every criterion in %d of %d scenarios.\n", held, len(verdicts))
-		if held == len(verdicts) {
+		fmt.Fprintf(cmd.OutOrStdout(), "With cbcs's weights matched to the classes' shares, it does in %d.\n", matched)
+		if len(rows) == 1 {
 			return nil
 		}
 		return failed(printTable(cmd, rows))
@@ -71,14 +74,23 @@ func checkSurvey(out *simOutput, seed, count int) error {
 	return nil
 }
 
-// losses counts the scenarios that hold, and has a row for each check that does not.
-func losses(verdicts []survey.Verdict) (held int, rows report.Table) {
+// losses counts the scenarios that hold, as they are and with matched weights, and
+// has a row for each check that does not.
+func losses(verdicts []survey.Verdict) (held, matched int, rows report.Table) {
 	rows = report.Table{{"seed", "load", "workers", "classes", "criterion", "auto", "rival", "note"}}
 	for _, v := range verdicts {
 		if v.Holds {
 			held++
 		}
-		for _, c := range v.Checks {
+		if v.HoldsMatched {
+			matched++
+		}
+		checks := slices.Clone(v.Checks)
+		if v.Matched != nil {
+			checks = append(checks, *v.Matched)
+			checks[len(checks)-1].Name += ", matched"
+		}
+		for _, c := range checks {
 			format, scale := "%.1f kpps", 1e-3
 			if c.Name == "delay" {
 				format, scale = "%.1f µs", 1e6
@@ -91,5 +103,5 @@ func losses(verdicts []survey.Verdict) (held int, rows report.Table) {
 			}
 		}
 	}
-	return held, rows
+	return held, matched, rows
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 )
@@ -23,6 +24,8 @@ type Case struct {
 	YAML string `json:"scenario"`
 	// cheap is the source whose packets cost least, or -1 if none costs twice as much.
 	cheap int
+	// due is the part of the CPU time that its class is due.
+	due float64
 }
 
 type class struct {
@@ -65,8 +68,15 @@ func Generate(seed int) Case {
 	speeds := d.speeds()
 	classes := d.classes(len(speeds))
 	sources := d.sources(classes)
-	c.cheap = cheapest(sources)
 	rate := c.Load * capacity(speeds, classes, sources)
+	if c.cheap = cheapest(sources); c.cheap >= 0 {
+		needs := make([]float64, len(classes))
+		for i := range needs {
+			own := slices.DeleteFunc(slices.Clone(sources), func(s source) bool { return s.class != i })
+			needs[i] = rate / capacity(speeds, classes, own)
+		}
+		c.due = due(needs, sources[c.cheap].class)
+	}
 
 	var text strings.Builder
 	fmt.Fprintf(&text, "title: Seed %d, load %.2f\nseed: %d\n", seed, c.Load, seed)

@@ -17,6 +17,11 @@ type Verdict struct {
 	Classes int     `json:"classes"`
 	Holds   bool    `json:"holds"`
 	Checks  []Check `json:"checks"`
+	// Matched is the check "cheap" again, against a cbcs whose weights give the cheap
+	// flows' class the share that it is due. It is nil where there is one class, or
+	// no such check. HoldsMatched is Holds with it in the place of the first.
+	Matched      *Check `json:"matched,omitempty"`
+	HoldsMatched bool   `json:"holds_matched"`
 }
 
 // Check is one criterion on one scenario.
@@ -44,7 +49,15 @@ func Judge(ctx context.Context, progress sim.Progress, first, count int) ([]Verd
 		if err != nil {
 			return nil, err
 		}
-		if verdicts = append(verdicts, c.judge(s, results[0])); progress != nil {
+		var matched *sim.Result
+		if c.Load >= 1 && c.cheap >= 0 && len(s.Classes) > 1 {
+			r, err := c.matchedCBCS(ctx, *s)
+			if err != nil {
+				return nil, err
+			}
+			matched = &r
+		}
+		if verdicts = append(verdicts, c.judge(s, results[0], matched)); progress != nil {
 			progress(float64(i+1) / float64(count))
 		}
 	}
@@ -59,7 +72,7 @@ func (c Case) load() (*sim.Scenario, error) {
 	return sim.Load(root)
 }
 
-func (c Case) judge(s *sim.Scenario, results []sim.Result) Verdict {
+func (c Case) judge(s *sim.Scenario, results []sim.Result, matched *sim.Result) Verdict {
 	find := func(name string) int {
 		return slices.IndexFunc(results, func(r sim.Result) bool { return r.Scheduler == name })
 	}
@@ -72,6 +85,11 @@ func (c Case) judge(s *sim.Scenario, results []sim.Result) Verdict {
 		v.Checks = append(v.Checks, cheap(s, c.cheap, own, results[find("cbcs")]))
 	}
 	v.Holds = !slices.ContainsFunc(v.Checks, func(c Check) bool { return !c.Holds })
+	if v.HoldsMatched = v.Holds; matched != nil {
+		again := cheap(s, c.cheap, own, *matched)
+		again.Note = ""
+		v.Matched, v.HoldsMatched = &again, v.Checks[0].Holds && again.Holds
+	}
 	return v
 }
 

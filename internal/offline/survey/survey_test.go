@@ -80,3 +80,28 @@ func TestTheCriteriaInOverload(t *testing.T) {
 		t.Errorf("a loss to the class's weight must count, and be noted: %+v", got)
 	}
 }
+
+func TestAClassIsDueAnEqualPartOfWhatOthersLeave(t *testing.T) {
+	needs := []float64{2, 0.1, 0.35, 0.25}
+	for class, want := range []float64{0.325, 0.1, 0.325, 0.25} {
+		if got := due(needs, class); math.Abs(got-want) > 1e-9 {
+			t.Errorf("class %d is due %v, not %v", class, got, want)
+		}
+	}
+}
+
+// In this scenario cbcs gives the cheap flows' class far more than its share.
+func TestMatchedWeightsGiveAClassWhatItIsDue(t *testing.T) {
+	c := Generate(4031)
+	s, err := c.load()
+	labtest.Check(t, err)
+	r, err := c.matchedCBCS(t.Context(), *s)
+	labtest.Check(t, err)
+	if share := classShare(s, r, s.Traffic[c.cheap].Class); share < c.due || share > 1.1*c.due {
+		t.Errorf("the class is due %.2f, and has %.2f", c.due, share)
+	}
+	verdicts, err := Judge(t.Context(), nil, c.Seed, 1)
+	if labtest.Check(t, err); verdicts[0].Holds || !verdicts[0].HoldsMatched {
+		t.Errorf("only the second count may gain by it: %+v", verdicts[0])
+	}
+}
