@@ -11,7 +11,7 @@ import (
 const (
 	// egressSlots bounds the frames that one slow or dead port can hold.
 	egressSlots = board.EgressSlots
-	// A fair queue has fairSlots, and hands on fairAhead packets before their time.
+	// A fair queue has fairSlots, and hands on up to fairAhead packets before their time.
 	fairSlots, fairAhead = egressSlots / 2, 8
 	// paceBurst is how much lost time a paced port may make up at once.
 	paceBurst = 4 * time.Millisecond
@@ -43,6 +43,9 @@ type egress struct {
 	link  *board.Link // nil unless the port is paced
 	free  float64     // when the link has sent all that it was given
 	bytes int         // waiting
+	// owed is the time that Linux has used of the link, and that has not been made up
+	// for. claimed is what has been, by pauses between packets, since the last Settle.
+	owed, claimed float64
 	// fair, if the scheduler has one, is where packets wait for a paced port.
 	fair *board.LinkQueue
 }
@@ -60,6 +63,14 @@ func (e *egress) refill(n int) {
 		}
 		e.queue.Push(p)
 	}
+}
+
+// ahead returns how many packets may have left the fair queue before their time.
+func (e *egress) ahead() int {
+	if e.fair == nil {
+		return 0
+	}
+	return min(1+int(float64(e.link.Horizon)/e.link.Time(standardFrame)), fairAhead)
 }
 
 func (t *transmitter) enqueue(p *packet.Packet) {
@@ -109,7 +120,7 @@ func (t *transmitter) enqueueRun(batch []*packet.Packet) (n int) {
 func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 	blocked := false
 	for round := 0; round < receiveRounds && !blocked; round++ {
-		e.refill(fairAhead - e.queue.Len())
+		e.refill(e.ahead() - e.queue.Len())
 		batch := t.pace(now, e, e.queue.Front(batchSize))
 		if len(batch) == 0 {
 			break
@@ -140,8 +151,11 @@ func (t *transmitter) flush(now time.Duration, e *egress) (sent bool) {
 		t.due = min(t.due, now+retryAfter+(now-e.moved)/4)
 	}
 	if e.link != nil {
-		if waiting := int64(e.bytes); waiting != e.link.Waiting.Load() {
+		if waiting := int64(e.link.Bytes(e.queue.Len(), e.bytes)); waiting != e.link.Waiting.Load() {
 			e.link.Waiting.Store(waiting)
+		}
+		if sent && e.free > float64(now) {
+			e.link.Until.Store(int64(e.free))
 		}
 	}
 	if e.queue.Len() > batchSize && (t.pipeline.cfg.Lossless || sent && !blocked && e.link == nil) {
@@ -167,16 +181,42 @@ func (t *transmitter) pace(now time.Duration, e *egress, batch []*packet.Packet)
 	if e.link == nil {
 		return batch
 	}
-	e.free = max(e.free, float64(now-paceBurst))
-	free := e.free
+	if e.link.Settle != nil {
+		e.owed, e.claimed = e.owed+float64(e.link.Settle(time.Duration(e.claimed))), 0
+	}
+	if idle := float64(now-e.link.Burst) - e.free; idle > 0 {
+		e.free, e.owed = e.free+idle, max(e.owed-idle, 0)
+	}
+	own := 0.0
 	for i, p := range batch {
-		if free > float64(now) {
+		if free := e.free + own + e.pause(own); free > float64(now) {
 			t.due = min(t.due, time.Duration(free))
 			return batch[:i]
 		}
-		free += float64(p.Len()) * e.link.PerByte
+		own += e.link.Time(p.Len())
 	}
 	return batch
+}
+
+// pause returns the time to leave to Linux after packets that take this long. To make
+// up for a whole burst of Linux's at once would hold up urgent packets, so the pause is
+// at most as long as they are. It is also taken out of Linux's bucket: with a backlog
+// here, that leaves Linux half of the link, and otherwise all that is not needed here.
+func (e *egress) pause(own float64) float64 {
+	if e.owed < own {
+		return e.owed
+	}
+	return own
+}
+
+// charge books the link for packets that were sent.
+func (e *egress) charge(sent []*packet.Packet) {
+	own := 0.0
+	for _, p := range sent {
+		own += e.link.Time(p.Len())
+	}
+	pause := e.pause(own)
+	e.free, e.owed, e.claimed = e.free+own+pause, e.owed-pause, e.claimed+pause
 }
 
 func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet) int {
@@ -200,11 +240,11 @@ func (t *transmitter) send(now time.Duration, e *egress, batch []*packet.Packet)
 	}
 	e.counters.add(n, bytes)
 	t.pipeline.traceEnd(batch[:n], false)
+	if e.link != nil {
+		e.charge(batch[:n])
+	}
 	e.queue.Discard(n)
 	e.bytes -= bytes
-	if e.link != nil {
-		e.free += float64(bytes) * e.link.PerByte
-	}
 	return n
 }
 

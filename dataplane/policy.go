@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"braid/internal/base/units"
 	"braid/internal/pipeline/board"
@@ -36,10 +37,22 @@ type Policy struct {
 	Confidential func(p *packet.Packet) bool
 	// Rates has bytes per second for the ports that are paced, by name.
 	Rates map[string]float64
+	// Lines may say more about those ports.
+	Lines map[string]Line
 	// Gather lets the pipeline run all roles on the dispatcher's CPU, with one worker,
 	// for as long as that does as well as the placement. While no packet waits there,
 	// packets do not meet the scheduler.
 	Gather bool
+}
+
+// Line describes what is behind a paced port.
+type Line struct {
+	// A frame counts as its length plus Overhead, and as at least MPU bytes.
+	Overhead, MPU int
+	// Settle is nil unless another sender shares the line, and keeps to its rate with a
+	// token bucket. The transmitter calls it with the time to take out of that bucket,
+	// and is told the time that the other has used since the last call. It must not block.
+	Settle func(claimed time.Duration) (used time.Duration)
 }
 
 // Class is a traffic class and the work that its packets get.
@@ -123,6 +136,8 @@ func (p *Pipeline) compile(policy Policy) (*program, error) {
 		var link *board.Link
 		if rate := policy.Rates[port.Name()]; rate > 0 {
 			link, prog.paced = board.NewLink(rate), true
+			line := policy.Lines[port.Name()]
+			link.Overhead, link.MPU, link.Settle, link.Burst = line.Overhead, line.MPU, line.Settle, paceBurst
 		}
 		prog.links = append(prog.links, link)
 	}

@@ -24,7 +24,6 @@ const (
 // least for its weight and, within it, the flow whose turn it is.
 type sharing struct {
 	host      Host
-	links     []float64
 	predictor *predictor // nil without links
 	all       []share
 	mix       mix
@@ -58,7 +57,7 @@ type share struct {
 
 func (s *sharing) init(cfg Config, host Host) {
 	*s = sharing{
-		host: host, links: cfg.Links, all: make([]share, len(cfg.Classes)), mix: newMix(cfg),
+		host: host, all: make([]share, len(cfg.Classes)), mix: newMix(cfg),
 		buffer: newBuffer(cfg.QueueLimit), active: 1<<len(cfg.Classes) - 1, speed: make([]float64, cfg.Workers),
 	}
 	if len(cfg.Links) > 1 {
@@ -175,7 +174,7 @@ func (s *sharing) charge(p *packet.Packet) float64 {
 	}
 	if s.predictor != nil {
 		_, length := s.predictor.predict(p, 0)
-		charge += length * s.links[p.Link]
+		charge += s.predictor.linkTime(p.Link, length)
 	}
 	return charge
 }

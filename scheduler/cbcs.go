@@ -17,7 +17,6 @@ var dropAdmission = packet.NewDrop("admission")
 type cbcs struct {
 	spread
 	*predictor
-	links   []float64
 	weights []float64 // the smallest is 1
 	// largest is Ptc^Max. Now and then it is set back to the largest of late,
 	// so that one outlier does not lengthen the rounds for good. Letting it fade
@@ -28,7 +27,6 @@ type cbcs struct {
 
 func newCBCS(cfg Config, host Host) (Scheduler, error) {
 	s := newCharging(cfg, host)
-	s.links = cfg.Links
 	b := newBuffer(cfg.QueueLimit)
 	s.spread = newSpread(cfg, host, perLink(cfg, host, func() queue { return s.newQueue(cfg, b, true) }))
 	return s, nil
@@ -46,7 +44,7 @@ func newCharging(cfg Config, host Host) *cbcs {
 // charge is (3), with both terms in nanoseconds.
 func (s *cbcs) charge(p *packet.Packet) float64 {
 	cost, length := s.predict(p, 0)
-	cost += length * s.links[p.Link]
+	cost += s.linkTime(p.Link, length)
 	s.largest, s.lately = max(s.largest, cost), max(s.lately, cost)
 	if s.charges++; s.charges == 0 {
 		s.largest, s.lately = s.lately, 0

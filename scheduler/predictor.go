@@ -21,11 +21,18 @@ const (
 type predictor struct {
 	host   Host
 	stated bool
+	links  []float64
+	timer  linkTimer // may be nil
 	flows  [predictorSlots]prediction
 	resize [64]float32 // by class, for a flow that has no slot
 
 	missed, total float64 // recent sums of error and of cost
 	error         Gauge
+}
+
+// linkTimer is a Host that knows what a link adds to each frame.
+type linkTimer interface {
+	LinkTime(link uint8, length int) float64
 }
 
 type prediction struct {
@@ -37,9 +44,10 @@ type prediction struct {
 }
 
 func newPredictor(cfg Config, host Host) *predictor {
-	e := &predictor{host: host, stated: cfg.Stated, error: Gauge{
+	e := &predictor{host: host, stated: cfg.Stated, links: cfg.Links, error: Gauge{
 		Name: "prediction_error_ratio", Help: "Recent error of the predicted costs, as a share of the measured ones.",
 	}}
+	e.timer, _ = host.(linkTimer)
 	for c := range e.resize {
 		e.resize[c] = 1
 	}
@@ -61,6 +69,14 @@ func (e *predictor) predict(p *packet.Packet, w int) (cost, length float64) {
 		return e.host.Cost(p.Class, p.Len(), w), float64(e.resize[p.Class]) * float64(p.Len())
 	}
 	return e.scale(f, p.Len(), w), float64(f.resize) * float64(p.Len())
+}
+
+// linkTime returns the nanoseconds that a frame takes on a link.
+func (e *predictor) linkTime(link uint8, length float64) float64 {
+	if e.timer == nil || e.links[link] == 0 {
+		return length * e.links[link]
+	}
+	return e.timer.LinkTime(link, int(length+0.5))
 }
 
 func (e *predictor) scale(f *prediction, length, w int) float64 {

@@ -86,6 +86,7 @@ func (out emitter) port(p Port) {
 	out.counter("tx_bytes", "Bytes sent.", p.TxBytes, "port", p.Name)
 	out.gauge("port_up", "Whether a port is up, attached and has its sockets.", truth(p.Up), "port", p.Name)
 	out.gauge("port_info", "How a port is attached.", 1, "port", p.Name, "xdp_mode", p.XDPMode, "zero_copy", strconv.FormatBool(p.ZeroCopy))
+	out.counter("policed_packets", "Packets forwarded by Linux that were dropped to keep a port's rate.", p.Policed, "port", p.Name)
 	for outcome, n := range p.XDP {
 		out.counter("xdp_packets", "Frames that the XDP program did not steer to braid.", n, "port", p.Name, "outcome", outcome)
 	}

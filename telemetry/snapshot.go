@@ -77,6 +77,8 @@ type Port struct {
 	Queues    []Queue `json:"queues"`
 	// XDP counts the frames that the XDP program did not steer to braid, by outcome.
 	XDP map[string]uint64 `json:"xdp"`
+	// Policed counts the packets that Linux would have forwarded over the port's rate.
+	Policed uint64 `json:"policed_packets"`
 }
 
 // Queue has the kernel's counters for one queue's sockets. The two that end in

@@ -40,6 +40,7 @@ func printStatus(w io.Writer, s telemetry.Snapshot) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%d\t%s\t%d\t%d\n", p.Name, either(p.Up, "up", "down"), p.XDPMode,
 			either(p.ZeroCopy, "zero-copy", "copy"), len(p.Queues), rateOr(p.Rate, "-"), p.RxPackets, p.TxPackets)
 		lost[p.Name+" guarded"], lost[p.Name+" reopening"] = p.XDP["guarded"], p.XDP["reopening"]
+		lost[p.Name+" over the rate"] = p.Policed
 		for _, q := range p.Queues {
 			lost[p.Name+" receive ring full"] += q.RxRingFull + q.RxDropped
 			lost[p.Name+" refused by the driver"] += q.TxDropped

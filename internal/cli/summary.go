@@ -69,7 +69,7 @@ func summarise(cfg *config.Config) summary {
 		Ports: []portSummary{}, Tunnels: []tunnelSummary{}, Routes: []routeSummary{}, Notes: []string{}, Warnings: texts(cfg.Review()),
 	}
 	for _, p := range cfg.Ports {
-		s.Ports = append(s.Ports, portSummary(p))
+		s.Ports = append(s.Ports, portSummary{p.Name, p.Rate})
 	}
 	// A class that drops never waits, so it takes no share from the others.
 	weights := 0.0

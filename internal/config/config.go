@@ -70,6 +70,9 @@ type Port struct {
 	Name string
 	// Rate is the bytes per second to pace the port to, or 0.
 	Rate float64
+	// A frame counts towards the rate as its length plus FrameOverhead, and as at least
+	// MPU. The key overhead is added to the IP packet, so it is a header's length more.
+	FrameOverhead, MPU int
 }
 
 // Host says how braid attaches to the host.

@@ -99,11 +99,18 @@ func (c *Config) readCPUs(n *y.Node) error {
 }
 
 func (c *Config) readPorts(n *y.Node) error {
+	const ethernetHeader = 14
 	var names []string
-	var rate float64
+	var port Port
+	overhead := ethernetHeader
 	read := readPortNames(&names)
 	if n.IsMapping() {
-		read = y.Fields{"name": read, "rate": y.Value(&rate, ParsePositiveRate)}.Read
+		read = y.Fields{
+			"name":     read,
+			"rate":     y.Value(&port.Rate, ParsePositiveRate),
+			"overhead": y.Value(&overhead, y.IntIn(-64, 256)),
+			"mpu":      y.Value(&port.MPU, y.IntIn(0, 256)),
+		}.Read
 	}
 	switch err := read(n); {
 	case err != nil:
@@ -112,9 +119,12 @@ func (c *Config) readPorts(n *y.Node) error {
 		return errors.New("this port has no name; add \"name:\"")
 	case len(names) > 1 && n.IsMapping():
 		return errors.New("this names several ports; give each its own name and rate")
+	case port.Rate == 0 && (overhead != ethernetHeader || port.MPU != 0):
+		return errors.New("overhead and mpu say how packets count towards a rate, and this port has none; add \"rate:\"")
 	}
 	for _, name := range names {
-		if err := c.AddPort(Port{name, rate}); err != nil {
+		port.Name, port.FrameOverhead = name, overhead-ethernetHeader
+		if err := c.AddPort(port); err != nil {
 			return err
 		}
 	}

@@ -137,6 +137,7 @@ func TestPortsAsTyped(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"eth1; eth2": "not the name", "eth1, eth1": "given twice", `{name: "a, b", rate: 1G}`: "several ports", strings.Join(many, ", "): "the 64 ports",
+		"{name: a, mpu: 84}": "this port has none", "{name: a, rate: 1G, overhead: -65}": "from -64 to 256",
 	} {
 		if _, err := parse("ports: " + text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.20s: got %v, want %q", text, err, want)
@@ -214,6 +215,14 @@ func TestWarnings(t *testing.T) {
 			t.Errorf("%s: %v", text, err)
 		} else if got := cfg.Review(); len(got) != min(len(want), 1) || !strings.Contains(fmt.Sprint(got), want) {
 			t.Errorf("%s: got %v, want %q", text, got, want)
+		}
+	}
+}
+
+func TestOverheadIsAddedToTheIPPacket(t *testing.T) {
+	for keys, want := range map[string]int{"": 0, "overhead: 0": -14, "overhead: 38": 24, "overhead: -4": -18} {
+		if cfg, err := parse("ports: {name: a, rate: 1G, mpu: 84, " + keys + "}"); err != nil || cfg.Ports[0].FrameOverhead != want || cfg.Ports[0].MPU != 84 {
+			t.Errorf("%q: %+v, %v", keys, cfg, err)
 		}
 	}
 }

@@ -32,8 +32,9 @@ type Env struct {
 // Build returns the policy of a finished config.
 func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	p := dataplane.Policy{Scheduler: cfg.Scheduler, Tuning: cfg.Tuning, Order: cfg.Order, QueueLimit: cfg.QueueLimit, Rates: map[string]float64{}}
+	p.Lines = map[string]dataplane.Line{}
 	for _, port := range cfg.Ports {
-		p.Rates[port.Name] = port.Rate
+		p.Rates[port.Name], p.Lines[port.Name] = port.Rate, dataplane.Line{Overhead: port.FrameOverhead, MPU: port.MPU}
 	}
 	p.Gather, p.Confidential = gathers(cfg, env), confidential(cfg)
 	slots, err := cfg.Slots()

@@ -51,6 +51,7 @@ func (r *router) Status() (telemetry.Snapshot, error) {
 		p.describe(&s.Ports[i])
 		s.Frames.Ports += p.Holding()
 	}
+	r.policers.describe(s.Ports)
 	return s, nil
 }
 

@@ -53,6 +53,7 @@ type router struct {
 	tap      *bpf.Tap
 	memory   []byte
 	ports    []*port
+	policers policers
 	forward  *forward.Router
 	mirror   *mirror.Mirror
 	pipeline *dataplane.Pipeline
@@ -236,7 +237,11 @@ func (r *router) policyOf(cfg *config.Config) (dataplane.Policy, error) {
 	for _, w := range cfg.Warnings {
 		r.log.Warn(w.String())
 	}
-	return policy.Build(cfg, policy.Env{Placement: r.placement, Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
+	pol, err := policy.Build(cfg, policy.Env{Placement: r.placement, Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
+	if err == nil {
+		r.shareLines(cfg, &pol)
+	}
+	return pol, err
 }
 
 func (r *router) punt(p *packet.Packet) bool {

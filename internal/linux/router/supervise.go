@@ -29,6 +29,8 @@ func (r *router) supervise(ctx, running context.Context) error {
 			return err
 		}
 	}
+	r.police(devices)
+	r.atExit(r.policers.detach)
 	r.started.Store(true)
 	r.log.Info("forwarding", "scheduler", r.cfg.Scheduler, "order", r.cfg.Order.String(), "dispatcher_cpu", r.placement.Dispatcher,
 		"worker_cpus", units.FormatCPUs(r.placement.Workers), "transmitter_cpu", r.placement.Transmitter)
@@ -67,6 +69,7 @@ func (r *router) supervise(ctx, running context.Context) error {
 		for i, p := range r.ports {
 			p.report(errors.Join(p.reconcile(running, devices[i].Device), p.checkMTU()))
 		}
+		r.police(devices)
 	}
 }
 

@@ -280,6 +280,9 @@ func (b *Board) Cost(class uint8, length, w int) float64 { return b.costs.of(cla
 // LinkBusy implements scheduler.Host.
 func (b *Board) LinkBusy(link uint8) bool { return link != 0 && b.links.busy(b.now, link) }
 
+// LinkTime returns the nanoseconds that a frame takes on a link, which must not be 0.
+func (b *Board) LinkTime(link uint8, length int) float64 { return b.links.all[link].Time(length) }
+
 // Send implements scheduler.Host.
 func (b *Board) Send(p *packet.Packet, w int) (float64, bool) { return b.SendAt(p, w, 0) }
 

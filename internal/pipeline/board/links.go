@@ -9,24 +9,46 @@ import (
 	"braid/scheduler"
 )
 
+const (
+	// linkSlack covers the time from dispatch to the transmitter, and a late wake-up.
+	linkSlack = 2 * time.Millisecond
+	fullFrame = 1514
+)
+
 // Link is a port that has a rate.
 type Link struct {
 	// PerByte is the nanoseconds that a byte takes on the link.
 	PerByte float64
+	// A frame counts as its length plus Overhead, and as at least MPU bytes.
+	Overhead, MPU int
+	// Settle is the transmitter's: see dataplane.Line.
+	Settle func(claimed time.Duration) (used time.Duration)
 	// Horizon is how far dispatch may run ahead of the link.
 	Horizon time.Duration
-	// Waiting is the bytes queued for the link. The transmitter writes it.
-	Waiting atomic.Int64
+	// Burst is how much lost time the link may make up at once.
+	Burst time.Duration
+	// Until is when the link is done with what it has been given, and Waiting is the
+	// bytes that are queued behind that. The transmitter writes both.
+	Until, Waiting atomic.Int64
 
 	free float64 // when the link will have sent all that was dispatched for it
 }
 
 // NewLink returns a link of the given bytes per second. Dispatch may run ahead
-// of it by 2 ms, or by a few full packets if that is more.
+// of it by 2 ms, or by half a full packet if that is more. No packet can overtake
+// what has been dispatched, so that is what an urgent one waits, beside the packet
+// that is being sent.
 func NewLink(rate float64) *Link {
 	perByte := float64(time.Second) / rate
-	return &Link{PerByte: perByte, Horizon: max(2*time.Millisecond, time.Duration(6000*perByte))}
+	return &Link{PerByte: perByte, Horizon: max(linkSlack, time.Duration(fullFrame/2*perByte))}
 }
+
+// Bytes returns what some frames count as, which have this many bytes together. It is
+// too little if only some of them are shorter than the MPU.
+func (l *Link) Bytes(frames, bytes int) int { return max(bytes+frames*l.Overhead, frames*l.MPU) }
+
+// Time returns the nanoseconds that a frame takes.
+func (l *Link) Time(length int) float64 { return float64(l.Bytes(1, length)) * l.PerByte }
 
 // links holds dispatch back to the rate of each link, so that the backlog
 // stays in the scheduler.
@@ -72,7 +94,7 @@ func (ls *links) charge(now time.Duration, p *packet.Packet) int32 {
 }
 
 func (l *Link) book(now time.Duration, bytes int) {
-	l.free = max(l.free, float64(now)) + float64(bytes)*l.PerByte
+	l.free = max(l.free, float64(now-l.Burst)) + l.Time(bytes)
 }
 
 // correct replaces what was charged at dispatch with what the packets became.
@@ -89,10 +111,10 @@ func (ls *links) correct(now time.Duration, jobs []Job, results []scheduler.Comp
 		}
 		if link != 0 {
 			if link == actual {
-				ls.all[link].free += float64(int(r.OutLen)-charged) * ls.all[link].PerByte
+				ls.all[link].free += ls.all[link].Time(int(r.OutLen)) - ls.all[link].Time(charged)
 				continue
 			}
-			ls.all[link].free -= float64(charged) * ls.all[link].PerByte
+			ls.all[link].free -= ls.all[link].Time(charged)
 		}
 		if actual != 0 {
 			ls.all[actual].book(now, int(r.OutLen))
@@ -101,13 +123,13 @@ func (ls *links) correct(now time.Duration, jobs []Job, results []scheduler.Comp
 }
 
 // busy also looks at the transmitter's queue, which the booking alone would
-// leave standing after the transmitter was held up.
+// leave standing after the transmitter was held up, or had to share the link.
 func (ls *links) busy(now time.Duration, link uint8) bool {
 	l := ls.all[link]
-	waiting := float64(l.Waiting.Load()) * l.PerByte
+	waiting := float64(l.Waiting.Load())*l.PerByte + float64(max(l.Until.Load()-int64(now), 0))
 	// Bookings for packets that the transmitter then dropped must not pile up.
 	l.free = min(l.free, float64(now+time.Second+2*l.Horizon)+waiting)
-	wait := max(l.free-float64(now), waiting-float64(l.Horizon)) - float64(l.Horizon)
+	wait := max(l.free-float64(now), waiting-float64(linkSlack)) - float64(l.Horizon)
 	if wait <= 0 {
 		return false
 	}
