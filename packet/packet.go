@@ -144,6 +144,18 @@ func (p *Packet) Resize(head, tail int) bool {
 	return true
 }
 
+// ResizeLink makes an Ethernet header n bytes long, for another number of VLAN tags,
+// and returns it. It keeps the last two bytes, and the caller must write the rest.
+// If there is too little headroom, it changes nothing and returns nil.
+func (p *Packet) ResizeLink(n int) []byte {
+	network := p.start + uint32(p.network)
+	if n < ethernetLen || n > int(network) {
+		return nil
+	}
+	p.start, p.network = network-uint32(n), uint16(n)
+	return p.buf[p.start:network]
+}
+
 // relocate moves the kept bytes too, for when one side of the frame is short
 // of room. The part that moves away from the other goes first.
 func (p *Packet) relocate(to, head, tail int) {

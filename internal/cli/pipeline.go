@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -12,6 +13,7 @@ import (
 	"braid/internal/base/units"
 	"braid/internal/config"
 	"braid/internal/config/yamlfile"
+	"braid/internal/linux/hostcheck"
 	"braid/reorder"
 	"braid/scheduler"
 )
@@ -81,6 +83,7 @@ func (s *settings) toggle(name, usage string, field func(*config.Config) *bool) 
 
 // readConfig reads a file into cfg.
 func readConfig(cfg *config.Config, path string) error {
+	cfg.VLANs = sync.OnceValue(hostcheck.VLANs)
 	root, err := yamlfile.Read(path)
 	if err != nil {
 		return err

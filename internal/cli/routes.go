@@ -113,6 +113,8 @@ func printRoute(w io.Writer, r control.Route) {
 		}
 	}
 	switch {
+	case !r.Prefix.IsValid() && r.Type != "none":
+		fmt.Fprint(w, r.Type, " by a rule")
 	case !r.Prefix.IsValid():
 		fmt.Fprint(w, "no route")
 	case r.Type == "none":
@@ -121,6 +123,9 @@ func printRoute(w io.Writer, r control.Route) {
 		fmt.Fprint(w, r.Prefix, " ", r.Type)
 	default:
 		fmt.Fprint(w, r.Prefix)
+	}
+	if r.Table != 0 {
+		fmt.Fprint(w, " table ", r.Table)
 	}
 	if r.MTU != 0 {
 		fmt.Fprint(w, " mtu ", r.MTU)

@@ -27,7 +27,9 @@ const (
 
 // Config is a whole configuration.
 type Config struct {
-	Ports  []Port
+	Ports []Port
+	// VLANs, if not nil, gives the host's VLAN interfaces by name, each written as in eth1.7.
+	VLANs  func() map[string]string
 	Listen string
 	// Control is the path of the control socket, "" for the default, or NoControl.
 	Control string

@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"runtime"
 	"slices"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"braid/internal/base/suggest"
 	"braid/internal/base/units"
 	"braid/internal/config/yamlfile"
+	"braid/internal/stage/classify"
 )
 
 // Finish checks the settings against each other, and derives those left open.
@@ -105,18 +107,33 @@ func (c *Config) checkEmptyMatch(class *Class, last bool) error {
 }
 
 func (c *Config) checkPorts(class *Class) error {
-	names := c.PortNames()
-	for _, m := range class.Matches {
-		for j, port := range m.Ports {
-			// Linux tells eth0 from ETH0, so an exact match comes first.
-			like := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, port) })
-			switch {
-			case len(names) == 0 || slices.Contains(names, port):
-			case like >= 0:
-				m.Ports[j] = names[like]
-			default:
-				return class.portsAt.Wrap(suggest.Unknown("port", port, names))
-			}
+	for i := range class.Matches {
+		if err := NamePorts(&class.Matches[i], c.PortNames(), c.VLANs); err != nil {
+			return class.portsAt.Wrap(err)
+		}
+	}
+	return nil
+}
+
+// NamePorts spells a match's ports as the classifier knows them, or refuses one that is
+// neither among the ports nor a VLAN on one. vlans is as in Config.
+func NamePorts(m *classify.Match, ports []string, vlans func() map[string]string) error {
+	for i, name := range m.Ports {
+		if len(ports) == 0 || slices.Contains(ports, name) {
+			continue
+		}
+		if vlans != nil {
+			name = cmp.Or(vlans()[name], name)
+		}
+		// Linux tells eth0 from ETH0, so an exact match comes first.
+		like := slices.IndexFunc(ports, func(port string) bool { return strings.EqualFold(port, name) })
+		switch parent, _, isVLAN := classify.SplitVLAN(name); {
+		case isVLAN && slices.Contains(ports, parent):
+			m.Ports[i] = name
+		case like >= 0:
+			m.Ports[i] = ports[like]
+		default:
+			return fmt.Errorf("%w (a VLAN on a port can be written as %s.7)", suggest.Unknown("port", m.Ports[i], ports), ports[0])
 		}
 	}
 	return nil

@@ -31,27 +31,7 @@ func optional(t *testing.T, h *lab.Host, command string) {
 	}
 }
 
-func TestAVLANOnAPortIsLeftToLinux(t *testing.T) {
-	labtest.Tools(t, "ethtool")
-	line := newLine(t, 1)
-	const vlan = "ip link add link %s name v7 type vlan id 7; ip addr add 198.18.7.%d/24 dev v7; ip link set v7 up"
-	optional(t, line.Router, fmt.Sprintf(vlan, "r0", 1))
-	// A veth would hand the tag over beside the frame, where XDP cannot see it.
-	sh(t, line.Left, "ethtool -K a0 txvlan off; "+fmt.Sprintf(vlan, "a0", 2))
-	r := startRouter(t, line.Router)
-	warm(t, line)
-	onFastPath(t, line, r)
-
-	sh(t, line.Left, "ip route add 198.18.1.0/24 via 198.18.7.1")
-	sh(t, line.Router, "echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter")
-	contains(t, sh(t, line.Left, "ping -c3 -i0.1 -W5 198.18.7.1; ping -c3 -i0.1 -W5 198.18.1.2"), " 0% packet loss", "ttl=63")
-	m := r.settle()
-	if m.sum("braid_xdp_packets_total", "r0", "foreign") < 3 || m.sum("braid_punted_packets_total", "other_egress") < 3 {
-		t.Errorf("the tagged packets did not go through Linux:\n%s", r.ask("status"))
-	}
-}
-
-func TestATunnelToLinuxXFRM(t *testing.T) {
+func TestGuestATunnelToLinuxXFRM(t *testing.T) {
 	for _, network := range []string{"198.18.2.", "2001:db8:2::"} {
 		s := newSites(t)
 		for site, direction := range []string{"fwd", "out"} {

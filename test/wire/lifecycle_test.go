@@ -95,7 +95,7 @@ func TestBadStartsChangeNothing(t *testing.T) {
 		{"nft 'add table ip n; add chain ip n c { type nat hook postrouting priority 0; }; add rule ip n c masquerade'", "", 1, `NAT chain "c"`},
 		{"iptables-legacy -A FORWARD -p udp -j DROP", "", 1, "iptables-legacy chain FORWARD"},
 		{"ip6tables-legacy -P FORWARD DROP", "", 1, "ip6tables-legacy chain FORWARD"},
-		{"ip rule add from 198.18.0.0/24 table 7", "", 1, "policy routing"},
+		{"tc qdisc add dev r1 root tbf rate 1mbit burst 9k latency 9ms", "", 1, "tc qdisc tbf on r1"},
 		{"ip xfrm policy add dst 198.19.0.0/16 dir out action block", "", 1, "IPsec"},
 	} {
 		line := newLine(t, 1)

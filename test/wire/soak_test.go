@@ -21,7 +21,7 @@ import (
 // scripts/soak runs these tests at their full length.
 var (
 	soakFor     = flag.Duration("soak", 10*time.Second, "the length of the soak")
-	soakSeed    = flag.Uint64("seed", 1, "the seed of the soak's faults")
+	soakSeed    = flag.Uint64("seed", 1, "the seed of the soak's faults, and the first of the random differential tests")
 	soakPackets = flag.Uint64("packets", 100_000, "the fewest packets that the soak must deliver")
 	overloadFor = flag.Duration("overload", 6*time.Second, "the length of the overload")
 )

@@ -34,6 +34,9 @@ func Map(size int, huge bool) ([]byte, error) {
 // read at random most of its TLB misses. The kernel is free to decline.
 func PreferHuge(b []byte) { _ = unix.Madvise(b, unix.MADV_HUGEPAGE) }
 
+// AvoidHuge keeps a sparse array from taking a huge page for each word that is written.
+func AvoidHuge(b []byte) { _ = unix.Madvise(b, unix.MADV_NOHUGEPAGE) }
+
 // Unmap releases memory from Map.
 func Unmap(b []byte) { _ = unix.Munmap(b) }
 

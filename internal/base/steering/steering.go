@@ -12,9 +12,9 @@ type Links []Link
 
 // Link is an interface as a frame on a port names it.
 type Link struct {
-	// Port is the index of the port's device.
-	Port int
-	MAC  [6]byte
+	// Index is the interface's own, and Port that of the port's device.
+	Index, Port int
+	MAC         [6]byte
 	// Tags are the VLAN tags as on the wire, with no priority, and then zeros.
 	Tags [8]byte
 	// VRF is the table of the link's VRF, or 0.

@@ -51,7 +51,9 @@ type Route struct {
 	// Address is the one that was asked about.
 	Address netip.Addr   `json:"address,omitzero"`
 	Prefix  netip.Prefix `json:"prefix,omitzero"`
-	// Type is none, unicast, local, blackhole, unreachable or unmodelled, or tunnel for a
+	// Table is the routing table's number, or 0 for the main and the local table.
+	Table uint32 `json:"table,omitempty"`
+	// Type is none, unicast, local, blackhole, unreachable, throw or unmodelled, or tunnel for a
 	// network behind one.
 	Type string `json:"type"`
 	MTU  int    `json:"mtu,omitempty"`

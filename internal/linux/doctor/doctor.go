@@ -58,11 +58,12 @@ func Examine(cfg *config.Config, placement dataplane.Placement) []Check {
 	c.lockedMemory(queues, len(placement.Workers), cfg.QueueLimit)
 	c.isolation(placement)
 	if privileges == nil {
+		c.features(names, cfg.Host.Bypass)
 		bypassed, err := hostcheck.Bypassed(names)
 		if len(bypassed) > 0 {
 			err = fmt.Errorf("forwarded traffic would bypass the host's %s; remove them, or pass --bypass-host-policy", strings.Join(bypassed, ", "))
 		}
-		c.add("host policy", "braid bypasses no firewall, NAT, ip rule or IPsec policy", map[bool]string{true: Warn, false: Fail}[cfg.Host.Bypass], err)
+		c.add("host policy", "braid bypasses no firewall, NAT, tc or IPsec policy", map[bool]string{true: Warn, false: Fail}[cfg.Host.Bypass], err)
 	}
 	return c
 }

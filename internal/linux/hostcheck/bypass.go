@@ -15,7 +15,8 @@ import (
 func Bypassed(ports []string) ([]string, error) {
 	var all []string
 	for _, check := range []func() ([]string, error){
-		func() ([]string, error) { return nftChains(ports) }, legacyChains, ipRules, xfrmPolicies,
+		func() ([]string, error) { return tcOnPorts(ports) },
+		func() ([]string, error) { return nftChains(ports) }, legacyChains, xfrmPolicies,
 	} {
 		found, err := check()
 		// A kernel that lacks a feature has no such policy.
@@ -74,27 +75,6 @@ func kindOf(c *nftables.Chain) string {
 		return "NAT"
 	}
 	return "firewall"
-}
-
-func ipRules() (found []string, err error) {
-	defaults := map[int]int{0: unix.RT_TABLE_LOCAL, 32766: unix.RT_TABLE_MAIN, 32767: unix.RT_TABLE_DEFAULT}
-	for _, family := range []struct {
-		number  int
-		command string
-	}{{netlink.FAMILY_V4, "ip rule"}, {netlink.FAMILY_V6, "ip -6 rule"}} {
-		rules, err := netlink.RuleList(family.number)
-		if err != nil {
-			return found, err
-		}
-		for _, r := range rules {
-			table, standard := defaults[r.Priority]
-			selects := r.Src != nil || r.Dst != nil || r.IifName != "" || r.OifName != "" || r.Mark != 0 || r.Tos != 0 || r.Invert || r.IPProto != 0
-			if r.Family == family.number && (!standard || table != r.Table || selects) {
-				found = append(found, fmt.Sprintf("policy routing (%q priority %d)", family.command, r.Priority))
-			}
-		}
-	}
-	return found, nil
 }
 
 func xfrmPolicies() ([]string, error) {

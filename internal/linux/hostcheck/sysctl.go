@@ -4,10 +4,13 @@ package hostcheck
 
 import (
 	"fmt"
+	"hash/crc32"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
+
+	"braid/internal/stage/fib"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -33,6 +36,24 @@ func ReadSysctls(name string) Sysctls {
 		Redirects: ipv4("all", "send_redirects")+ipv4(name, "send_redirects") != 0,
 	}
 }
+
+// Hashing returns the multipath settings for IPv4 and IPv6. While the kernel keeps
+// its seed to itself, braid takes one that lasts as long: until the next boot.
+func Hashing() [2]fib.Hashing {
+	seed := uint32(MultipathSeed())
+	if seed == 0 {
+		boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+		seed = crc32.ChecksumIEEE(boot)
+	}
+	of := func(family string) fib.Hashing {
+		prefix := "net/" + family + "/fib_multipath_"
+		return fib.Hashing{Policy: sysctl(prefix + "hash_policy"), Fields: sysctl(prefix + "hash_fields"), UseNeighbours: sysctl(prefix+"use_neigh") != 0, Seed: seed}
+	}
+	return [2]fib.Hashing{of("ipv4"), of("ipv6")}
+}
+
+// MultipathSeed returns the seed that the user has given Linux's multipath hash, or 0.
+func MultipathSeed() int { return sysctl("net/ipv4/fib_multipath_hash_seed") }
 
 // sysctl returns 0 for a key that this kernel does not have.
 func sysctl(key string) int { return number("/proc/sys/" + key) }

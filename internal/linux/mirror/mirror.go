@@ -1,4 +1,4 @@
-// Package mirror keeps a forwarding table equal to the kernel's routes,
+// Package mirror keeps a forwarding table equal to the kernel's routes, rules,
 // neighbours and links.
 //
 // It subscribes before it dumps, so no change is missed, and it dumps again
@@ -16,6 +16,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"braid/internal/base/steering"
+	"braid/internal/linux/hostcheck"
 	"braid/internal/stage/fib"
 )
 
@@ -28,23 +30,30 @@ type Port struct {
 
 // Hooks tell the router of changes. They must not block for long.
 type Hooks struct {
-	// Local says that an address has become, or is no longer, the host's own.
-	Local func(addr netip.Addr, local bool)
+	// Local says that an address has become, or is no longer, the host's own,
+	// in the VRF with that table or, with 0, outside all.
+	Local func(vrf uint32, addr netip.Addr, local bool)
 	// Ports gets all ports whenever a link may have changed.
 	Ports func([]Port)
+	// Links gets all interfaces at the same times, and those whose frames braid routes.
+	Links func([]hostcheck.Interface, steering.Links)
 	Log   *slog.Logger
 }
 
 // Mirror follows the kernel until it is closed.
 type Mirror struct {
-	ports []string
-	hooks Hooks
+	ports   []string
+	hooks   Hooks
+	routing *fib.Routing
+	// bypass says that braid skips the host's firewall and tc, and so knows no packet's mark.
+	bypass atomic.Bool
 
-	// mu is held to write the table, its links and its neighbours.
+	// mu is held to write the tables, their links and their neighbours.
 	mu         sync.Mutex
-	table      *fib.Table
+	table      *fib.Table            // the main one
+	tables     map[uint32]*fib.Table // by number
 	byIndex    map[int]*fib.Link
-	neighbours map[*fib.Neighbour]struct{} // those that the kernel has resolved
+	neighbours map[*fib.Neighbour]neighbourFlags // those that the kernel has an entry for
 
 	routeEvents, linkEvents *socket
 	wantResync              atomic.Bool
@@ -56,24 +65,30 @@ type Mirror struct {
 // eventBuffer holds some ten thousand notifications.
 const eventBuffer = 8 << 20
 
-// Start fills the table, and returns once it is complete.
-func Start(table *fib.Table, ports []string, hooks Hooks) (*Mirror, error) {
+// maxTables bounds the routing tables. What Linux looks up in further ones is left to it.
+const maxTables = 1024
+
+// Start fills the tables, and returns once they are complete.
+func Start(routing *fib.Routing, ports []string, bypass bool, hooks Hooks) (*Mirror, error) {
+	table := routing.Main
 	m := &Mirror{
-		ports: ports, hooks: hooks, table: table,
+		ports: ports, hooks: hooks, routing: routing, table: table,
+		tables:     map[uint32]*fib.Table{unix.RT_TABLE_MAIN: table},
 		byIndex:    map[int]*fib.Link{},
-		neighbours: map[*fib.Neighbour]struct{}{},
+		neighbours: map[*fib.Neighbour]neighbourFlags{},
 		closed:     make(chan struct{}),
 	}
+	m.SetBypass(bypass)
 	var err error
 	if m.routeEvents, err = openSocket(eventBuffer, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_NEXTHOP); err != nil {
 		return nil, err
 	}
-	if m.linkEvents, err = openSocket(eventBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH,
+	if m.linkEvents, err = openSocket(eventBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF); err != nil {
 		m.routeEvents.close()
 		return nil, err
 	}
-	l := &links{Mirror: m, events: m.linkEvents, flags: map[int32]uint32{}, stale: map[*fib.Neighbour]struct{}{}}
+	l := &links{Mirror: m, events: m.linkEvents, flags: map[int32]uint32{}, stale: map[*fib.Neighbour]struct{}{}, indexes: map[string]int{}}
 	r := &routes{
 		Mirror: m, events: m.routeEvents,
 		byKey: map[string]*routeSet{}, byID: map[fib.ID]*routeSet{},
@@ -92,6 +107,19 @@ func Start(table *fib.Table, ports []string, hooks Hooks) (*Mirror, error) {
 	m.running.Go(l.follow)
 	m.running.Go(r.follow)
 	return m, nil
+}
+
+// SetBypass says whether braid skips the host's firewall and tc. A change holds within seconds.
+func (m *Mirror) SetBypass(bypass bool) { m.bypass.Store(bypass) }
+
+// tableOf returns the table with a number, which it makes if need be. It is nil if there are too many.
+func (m *Mirror) tableOf(number uint32) *fib.Table {
+	if m.tables[number] == nil && len(m.tables) < maxTables {
+		if t, err := m.table.Sibling(); err == nil {
+			m.tables[number] = t
+		}
+	}
+	return m.tables[number]
 }
 
 // Close stops following the kernel.

@@ -12,7 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"braid/internal/base/steering"
 	"braid/internal/lab/labtest"
+	"braid/internal/linux/hostcheck"
 	"braid/internal/stage/fib"
 )
 
@@ -49,7 +51,10 @@ func start(t *testing.T) (*Mirror, *sync.Map) {
 	table, err := fib.New()
 	labtest.Check(t, err)
 	var locals sync.Map
-	m, err := Start(table, []string{"x"}, Hooks{Local: func(a netip.Addr, is bool) { locals.Store(a, is) }, Ports: func([]Port) {}, Log: slog.Default()})
+	m, err := Start(fib.NewRouting(table), []string{"x"}, false, Hooks{
+		Local: func(_ uint32, a netip.Addr, is bool) { locals.Store(a, is) },
+		Ports: func([]Port) {}, Links: func([]hostcheck.Interface, steering.Links) {}, Log: slog.Default(),
+	})
 	labtest.Check(t, err)
 	return m, &locals
 }
@@ -93,7 +98,7 @@ func TestFollowsTheKernel(t *testing.T) {
 		{"route del 198.19.1.0/24 via 198.18.0.5; route del 198.19.1.0/24 via 198.18.0.3", a, "unicast x/198.18.0.4"},
 		{"route replace blackhole 198.19.1.0/24 metric 20", a, "blackhole"},
 		{"route replace prohibit 198.19.1.0/24 metric 20", a, "unreachable"},
-		{"route replace throw 198.19.1.0/24 metric 20", a, "unmodelled"},
+		{"route replace throw 198.19.1.0/24 metric 20", a, "throw"},
 		{"route replace 198.19.1.0/24 metric 20 via inet6 2001:db8:1::2", a, "unicast y/2001:db8:1::2"},
 		{"route add 198.19.1.0/24 tos 0x10 via 198.18.0.2", a, "unmodelled"},
 		{"route flush 198.19.1.0/24; route add 198.19.1.0/24 via 198.18.1.2 table 7", a, "unicast x/198.18.0.2"},
@@ -104,6 +109,7 @@ func TestFollowsTheKernel(t *testing.T) {
 
 		{"route add 2001:db8:9::/48 via 2001:db8::2", b, "unicast x/2001:db8::2"},
 		{"route append 2001:db8:9::/48 via 2001:db8:1::2; route del 2001:db8:9::/48 via 2001:db8::2", b, "unicast y/2001:db8:1::2"},
+		{"route append 2001:db8:9::/48 via 2001:db8::4", b, "unicast y/2001:db8:1::2 x/2001:db8::4"},
 		{"route replace 2001:db8:9::/48 nexthop via 2001:db8::2 nexthop via 2001:db8::3", b, "unicast x/2001:db8::2 x/2001:db8::3"},
 		{"route add 2001:db8:9::/48 from 2001:db8:7::/48 via 2001:db8::2", b, "unmodelled"},
 		{"route add local 2001:db8:8::/47 dev x", b, "local"},

@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"net/netip"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,6 +18,7 @@ const (
 
 // route is one of the kernel's routes, without its prefix.
 type route struct {
+	table  uint32
 	local  bool // in the local table
 	kind   fib.Kind
 	tos    uint8
@@ -25,6 +27,8 @@ type route struct {
 	mtu    uint32
 	object uint32 // a nexthop object, which then stands for hops
 	hops   []hop
+	// expires is when an IPv6 route runs out, in Unix milliseconds, or 0.
+	expires int64
 }
 
 type hop struct {
@@ -44,6 +48,7 @@ var kinds = map[uint8]fib.Kind{
 	unix.RTN_BLACKHOLE:   fib.Blackhole,
 	unix.RTN_UNREACHABLE: fib.Unreachable,
 	unix.RTN_PROHIBIT:    fib.Unreachable,
+	unix.RTN_THROW:       fib.Throw,
 }
 
 // parseRoute fills in r, reusing its hops. It reports whether the route is one
@@ -85,6 +90,11 @@ func parseRoute(body []byte, r *route) (prefix netip.Prefix, ok bool) {
 					r.mtu = u32(value)
 				}
 			}
+		case unix.RTA_CACHEINFO:
+			const expiresAt, tick = 8, 10 // in milliseconds
+			if ticks := int32(u32(value[min(expiresAt, len(value)):])); ticks != 0 {
+				r.expires = time.Now().UnixMilli() + int64(ticks)*tick
+			}
 		case unix.RTA_MULTIPATH:
 			r.parseMultipath(value)
 		default:
@@ -97,10 +107,10 @@ func parseRoute(body []byte, r *route) (prefix netip.Prefix, ok bool) {
 	case len(r.hops) == 0:
 		r.hops = append(r.hops, single)
 	}
-	r.local, prefix = table == unix.RT_TABLE_LOCAL, netip.PrefixFrom(dst, int(body[1]))
+	r.table, r.local, prefix = table, table == unix.RT_TABLE_LOCAL, netip.PrefixFrom(dst, int(body[1]))
 	// Every link has a route to fe80::/64, and nothing is forwarded by any.
-	linkLocal := dst.Is6() && dst.IsLinkLocalUnicast() && !r.local
-	return prefix, prefix.IsValid() && !linkLocal && (r.local || table == unix.RT_TABLE_MAIN)
+	linkLocal := dst.Is6() && dst.IsLinkLocalUnicast() && r.kind != fib.Local
+	return prefix, prefix.IsValid() && !linkLocal
 }
 
 func (r *route) parseMultipath(b []byte) {
@@ -159,6 +169,11 @@ func parseObject(body []byte) (id uint32, o object) {
 			o.kind = fib.Blackhole
 		case unix.NHA_ENCAP, nhaFDB:
 			o.kind = fib.Unmodelled
+		case unix.NHA_GROUP_TYPE:
+			// A resilient group's buckets move with the traffic that Linux sees.
+			if len(value) >= 2 && ne.Uint16(value) != 0 {
+				o.kind = fib.Unmodelled
+			}
 		case unix.NHA_GROUP:
 			for ; len(value) >= 8; value = value[8:] {
 				o.members = append(o.members, member{u32(value), uint32(value[5])<<8 + uint32(value[4]) + 1})

@@ -1,7 +1,10 @@
 package mirror
 
 import (
+	"cmp"
 	"errors"
+	"iter"
+	"maps"
 	"net/netip"
 	"os"
 	"slices"
@@ -25,6 +28,9 @@ type routes struct {
 	// overflow stands in for the sets that find no ID.
 	overflow fib.ID
 
+	// due is when a route that expires needs another look, or zero.
+	due time.Time
+
 	parsed route
 	list   []route
 	key    []byte
@@ -33,11 +39,12 @@ type routes struct {
 func (r *routes) follow() {
 	for {
 		// A resync request sets the deadline after the flag, so it is not missed.
-		if err := r.events.file.SetReadDeadline(time.Time{}); err != nil {
+		if err := r.events.file.SetReadDeadline(r.due); err != nil {
 			return
 		}
-		if r.wantResync.Swap(false) {
+		if r.wantResync.Swap(false) || !r.due.IsZero() && time.Now().After(r.due) {
 			r.resyncUntilDone()
+			continue
 		}
 		switch err := r.events.receive(true, r.apply); {
 		case errors.Is(err, unix.ENOBUFS):
@@ -78,10 +85,10 @@ func (r *routes) resync() error {
 	}); err != nil {
 		return err
 	}
-	r.objects = objects
+	r.objects, r.due = objects, time.Time{}
 	r.resolveAgain(func(route) bool { return true })
 
-	var fresh bart.Table[fib.ID]
+	fresh := map[uint32]*bart.Table[fib.ID]{}
 	err := dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m message) {
 		prefix, ok := parseRoute(m.body, &r.parsed)
 		if !ok {
@@ -89,39 +96,66 @@ func (r *routes) resync() error {
 		}
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		fresh.Modify(prefix, func(old fib.ID, _ bool) (fib.ID, bool) {
-			id := r.hold(added(r.copyOf(old), &r.parsed, unix.NLM_F_APPEND, prefix.Addr().Is6()), prefix.Addr().Is6())
-			r.release(old)
-			return id, false
-		})
+		for number := range r.homes() {
+			if fresh[number] == nil {
+				fresh[number] = new(bart.Table[fib.ID])
+			}
+			fresh[number].Modify(prefix, func(old fib.ID, _ bool) (fib.ID, bool) {
+				id := r.hold(added(r.copyOf(old), &r.parsed, unix.NLM_F_APPEND, prefix.Addr().Is6()), prefix.Addr().Is6())
+				r.release(old)
+				return id, false
+			})
+		}
 	})
-	for prefix, id := range fresh.All() {
-		r.mu.Lock()
-		r.assign(prefix, id)
-		r.mu.Unlock()
+	r.mu.Lock()
+	tables := maps.Clone(r.tables)
+	r.mu.Unlock()
+	for number, table := range tables {
+		// What an incomplete dump leaves out may still exist.
+		r.become(number, table, cmp.Or(fresh[number], new(bart.Table[fib.ID])), err == nil)
 	}
-	if err != nil {
-		return err // what an incomplete dump leaves out may still exist
+	return err
+}
+
+// become gives a table the sets that were held for it and, if that is all, removes its other prefixes.
+func (r *routes) become(number uint32, table *fib.Table, fresh *bart.Table[fib.ID], whole bool) {
+	assign := func(prefix netip.Prefix, id fib.ID) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.assign(number, prefix, id)
+	}
+	for prefix, id := range fresh.All() {
+		assign(prefix, id)
 	}
 	var gone []netip.Prefix
-	for prefix := range r.table.All() {
-		if _, ok := fresh.Get(prefix); !ok {
+	for prefix := range table.All() {
+		if _, ok := fresh.Get(prefix); whole && !ok {
 			gone = append(gone, prefix)
 		}
 	}
 	for _, prefix := range gone {
-		r.mu.Lock()
-		r.assign(prefix, 0)
-		r.mu.Unlock()
+		assign(prefix, 0)
 	}
-	return nil
+}
+
+// homes yields the tables that the parsed route belongs in. As in Linux, the main one has the local routes too.
+func (r *routes) homes() iter.Seq[uint32] {
+	return func(yield func(uint32) bool) {
+		if r.tableOf(r.parsed.table) != nil && yield(r.parsed.table) && r.parsed.local {
+			yield(unix.RT_TABLE_MAIN)
+		}
+	}
 }
 
 func (r *routes) apply(m message) {
 	switch m.kind {
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 		if prefix, ok := parseRoute(m.body, &r.parsed); ok {
-			r.applyRoute(m, prefix)
+			r.mu.Lock()
+			for number := range r.homes() {
+				r.applyRoute(m, number, prefix)
+			}
+			r.mu.Unlock()
 		}
 	case unix.RTM_NEWNEXTHOP:
 		id, o := parseObject(m.body)
@@ -140,10 +174,8 @@ func (r *routes) apply(m message) {
 	}
 }
 
-func (r *routes) applyRoute(m message, prefix netip.Prefix) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	old, ipv6 := r.table.Get(prefix), prefix.Addr().Is6()
+func (r *routes) applyRoute(m message, table uint32, prefix netip.Prefix) {
+	old, ipv6 := r.tables[table].Get(prefix), prefix.Addr().Is6()
 	list := r.copyOf(old)
 	switch {
 	case old == r.overflow:
@@ -153,7 +185,7 @@ func (r *routes) applyRoute(m message, prefix netip.Prefix) {
 	default:
 		list = removed(list, &r.parsed, ipv6)
 	}
-	r.assign(prefix, r.hold(list, ipv6))
+	r.assign(table, prefix, r.hold(list, ipv6))
 }
 
 func (r *routes) copyOf(id fib.ID) []route {
@@ -201,19 +233,31 @@ func (r *routes) release(id fib.ID) {
 }
 
 // assign gives a prefix a set that was held for it.
-func (r *routes) assign(prefix netip.Prefix, id fib.ID) {
-	old := r.table.Get(prefix)
-	if old != id {
-		r.table.Set(prefix, id)
-		if local := r.table.Route(id).Kind == fib.Local; prefix.IsSingleIP() && local != (r.table.Route(old).Kind == fib.Local) {
-			r.hooks.Local(prefix.Addr(), local)
+func (r *routes) assign(number uint32, prefix netip.Prefix, id fib.ID) {
+	table := r.tables[number]
+	old := table.Get(prefix)
+	defer r.release(old)
+	if old == id {
+		return
+	}
+	table.Set(prefix, id)
+	if local := table.Route(id).Kind == fib.Local; prefix.IsSingleIP() && local != (table.Route(old).Kind == fib.Local) {
+		if number == unix.RT_TABLE_MAIN {
+			r.hooks.Local(0, prefix.Addr(), local)
+		} else if number != unix.RT_TABLE_LOCAL {
+			r.hooks.Local(number, prefix.Addr(), local)
 		}
 	}
-	r.release(old)
 }
 
 func (r *routes) resolve(set *routeSet) *fib.Route {
-	kind, mtu, hops := set.choose(r.objects)
+	now := time.Now()
+	for i := range set.routes {
+		if expires := set.routes[i].expires; expires != 0 {
+			r.lookAgainFor(time.UnixMilli(expires), now)
+		}
+	}
+	kind, chosen, hops := set.choose(r.objects, now.UnixMilli())
 	if kind != fib.Unicast {
 		return &fib.Route{Kind: kind}
 	}
@@ -224,7 +268,28 @@ func (r *routes) resolve(set *routeSet) *fib.Route {
 			resolved[i].Gateway = resolved[i].Link.Hold(h.gateway)
 		}
 	}
-	return fib.NewUnicast(mtu, resolved...)
+	route := fib.NewUnicast(int(chosen.mtu), resolved...)
+	route.Group = chosen.object != 0
+	return route
+}
+
+// lookAgainFor plans a resync for a route that expires. Linux announces neither the end of
+// a lifetime nor its renewal, so the routes are read shortly before the end, and at it.
+// An expired route punts its packets until Linux has removed or renewed it.
+func (r *routes) lookAgainFor(expiry, now time.Time) {
+	const early, least, afterwards = 2 * time.Second, 200 * time.Millisecond, 10 * time.Second
+	at := expiry
+	switch left := expiry.Sub(now); {
+	case left > 2*early:
+		at = expiry.Add(-early)
+	case left <= 0:
+		at = now.Add(afterwards)
+	case left < least:
+		at = now.Add(least)
+	}
+	if r.due.IsZero() || at.Before(r.due) {
+		r.due = at
+	}
 }
 
 func releaseGateways(route *fib.Route) {

@@ -59,7 +59,14 @@ func added(routes []route, r *route, flags uint16, ipv6 bool) []route {
 		i = slices.IndexFunc(routes, sameRank)
 	}
 	if i >= 0 {
-		routes[i] = *r
+		old := routes[i].hops
+		// A hop that joins an IPv6 route is announced first, but Linux puts it last.
+		if routes[i] = *r; ipv6 && flags&unix.NLM_F_REPLACE == 0 && len(r.hops) > 1 {
+			routes[i].hops = slices.Clone(r.hops)
+			slices.SortStableFunc(routes[i].hops, func(a, b hop) int {
+				return cmp.Compare(uint(slices.IndexFunc(old, a.sameAs)), uint(slices.IndexFunc(old, b.sameAs)))
+			})
+		}
 		return routes
 	}
 	last := ipv6 || flags&unix.NLM_F_APPEND != 0
@@ -97,6 +104,7 @@ func appendKey(key []byte, routes []route, ipv6 bool) []byte {
 		for _, n := range [...]uint32{0, r.metric, r.mtu, r.object, uint32(len(r.hops))} {
 			key = binary.AppendUvarint(key, uint64(n))
 		}
+		key = binary.AppendVarint(key, r.expires)
 		for _, h := range r.hops {
 			gateway := h.gateway.As16()
 			key = binary.AppendUvarint(binary.AppendUvarint(key, uint64(h.link)), uint64(h.weight))
@@ -107,12 +115,13 @@ func appendKey(key []byte, routes []route, ipv6 bool) []byte {
 }
 
 // choose returns what Linux would do with a packet for the set's prefix.
-func (s *routeSet) choose(objects map[uint32]object) (kind fib.Kind, mtu int, hops []hop) {
+// For a unicast route it also returns which of the set's that is.
+func (s *routeSet) choose(objects map[uint32]object, now int64) (kind fib.Kind, chosen *route, hops []hop) {
 	if s.routes[0].kind == fib.Local {
-		return fib.Local, 0, nil
+		return fib.Local, nil, nil
 	}
-	if slices.ContainsFunc(s.routes, func(r route) bool { return r.tos != 0 || r.source.IsValid() }) {
-		return fib.Unmodelled, 0, nil
+	if slices.ContainsFunc(s.routes, func(r route) bool { return r.tos != 0 || r.source.IsValid() || r.expires != 0 && r.expires <= now }) {
+		return fib.Unmodelled, nil, nil
 	}
 	for i := range s.routes {
 		r := &s.routes[i]
@@ -125,13 +134,13 @@ func (s *routeSet) choose(objects map[uint32]object) (kind fib.Kind, mtu int, ho
 			break
 		}
 		if kind != fib.Unicast {
-			return kind, 0, nil
+			return kind, nil, nil
 		}
 		if hops = slices.DeleteFunc(slices.Clone(hops), func(h hop) bool { return h.dead }); len(hops) > 0 {
-			return fib.Unicast, int(r.mtu), hops
+			return fib.Unicast, r, hops
 		}
 	}
-	return fib.Unmodelled, 0, nil
+	return fib.Unmodelled, nil, nil
 }
 
 func expand(objects map[uint32]object, id uint32) (fib.Kind, []hop) {
@@ -139,7 +148,7 @@ func expand(objects map[uint32]object, id uint32) (fib.Kind, []hop) {
 	if !known {
 		return fib.Unmodelled, nil
 	}
-	if len(o.members) == 0 {
+	if len(o.members) == 0 || o.kind != fib.Unicast {
 		return o.kind, []hop{o.hop}
 	}
 	var hops []hop

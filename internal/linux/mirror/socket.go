@@ -11,7 +11,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-var ne = binary.NativeEndian
+var (
+	ne = binary.NativeEndian
+	be = binary.BigEndian
+)
 
 // errInterrupted means that the table changed under a dump, which may then
 // have left entries out.

@@ -14,8 +14,9 @@ import (
 	"braid/internal/base/version"
 	"braid/internal/config"
 	"braid/internal/linux/control"
+	"braid/internal/linux/hostcheck"
+	"braid/internal/linux/mirror"
 	"braid/internal/stage/classify"
-	"braid/internal/stage/fib"
 	"braid/packet"
 	"braid/telemetry"
 )
@@ -65,14 +66,14 @@ func (r *router) Routes(addresses []netip.Addr) (iter.Seq[control.Route], error)
 	}
 	return func(yield func(control.Route) bool) {
 		for _, addr := range addresses {
-			route := describeRoute(addr, r.mirror.Match(addr), r.forward.Table.Lookup(addr))
+			route := describeRoute(addr, r.mirror.Match(addr))
 			if route.Tunnels = r.tunnelsTo(addr); !yield(route) {
 				return
 			}
 		}
 		if len(addresses) == 0 {
-			for prefix, route := range r.mirror.All() {
-				if !yield(describeRoute(netip.Addr{}, prefix, route)) {
+			for _, entry := range r.mirror.All() {
+				if !yield(describeRoute(netip.Addr{}, entry)) {
 					return
 				}
 			}
@@ -81,8 +82,8 @@ func (r *router) Routes(addresses []netip.Addr) (iter.Seq[control.Route], error)
 	}, nil
 }
 
-func describeRoute(addr netip.Addr, prefix netip.Prefix, route *fib.Route) control.Route {
-	d := control.Route{Address: addr, Prefix: prefix, Type: route.Kind.String(), MTU: route.MTU}
+func describeRoute(addr netip.Addr, route mirror.Entry) control.Route {
+	d := control.Route{Address: addr, Table: route.Table, Prefix: route.Prefix, Type: route.Kind.String(), MTU: route.MTU}
 	for _, h := range route.Hops {
 		link, neighbour := h.Link.State(), h.Gateway
 		hop := control.Hop{Device: link.Name, Weight: h.Weight}
@@ -99,6 +100,8 @@ func describeRoute(addr netip.Addr, prefix netip.Prefix, route *fib.Route) contr
 			hop.Punt = "other_egress"
 		case !link.Up:
 			hop.Punt = "link_down"
+		case link.LinuxSends:
+			hop.Punt = "tc"
 		case hop.MAC == "" && (neighbour != nil || addr.IsValid()):
 			hop.Punt = "no_neighbour"
 		}
@@ -129,8 +132,8 @@ func (r *router) Trace(ctx context.Context, request control.TraceRequest, yield 
 		if err != nil {
 			return err
 		}
-		if i := slices.IndexFunc(m.Ports, func(name string) bool { return !slices.Contains(ports, name) }); i >= 0 {
-			return suggest.Unknown("port", m.Ports[i], ports)
+		if err := config.NamePorts(&m, ports, hostcheck.VLANs); err != nil {
+			return err
 		}
 		rules = append(rules, classify.Rule{Match: m, Class: 1})
 	}

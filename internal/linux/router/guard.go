@@ -61,7 +61,7 @@ func (r *router) seedLocals() error {
 		// An address counts as local only while Linux has a local route for it.
 		addr, _ := netip.AddrFromSlice(a.IP)
 		if routes, _ := netlink.RouteGet(a.IP); addr.IsLinkLocalUnicast() || len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL {
-			r.setLocal(addr.Unmap(), true)
+			r.setLocal(0, addr.Unmap(), true)
 		}
 	}
 	return nil

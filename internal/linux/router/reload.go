@@ -87,6 +87,7 @@ func (r *router) tryReload(ctx context.Context) error {
 	if err == nil {
 		r.cfg = cfg
 		r.listTunnels(cfg)
+		r.mirror.SetBypass(cfg.Host.Bypass)
 		select {
 		case <-drained:
 		case <-time.After(2 * time.Second): // a deep backlog; it goes on draining

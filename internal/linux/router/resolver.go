@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"braid/internal/base/ring"
-	"braid/internal/linux/mirror"
 	"braid/internal/stage/forward"
 )
 
@@ -27,14 +26,14 @@ type resolver struct {
 	one  []byte
 }
 
-func startResolver() (*resolver, error) {
+func startResolver(use func(forward.Wanted)) (*resolver, error) {
 	fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
 	if err != nil {
 		return nil, fmt.Errorf("create an eventfd: %w", err)
 	}
 	const slots = 1024
 	r := &resolver{wanted: ring.NewSPSC[forward.Wanted](slots), bell: os.NewFile(uintptr(fd), "resolver"), fd: fd, one: binary.NativeEndian.AppendUint64(nil, 1)}
-	go r.run(make([]forward.Wanted, slots))
+	go r.run(make([]forward.Wanted, slots), use)
 	return r, nil
 }
 
@@ -45,7 +44,7 @@ func (r *resolver) want(w forward.Wanted) {
 	}
 }
 
-func (r *resolver) run(batch []forward.Wanted) {
+func (r *resolver) run(batch []forward.Wanted, use func(forward.Wanted)) {
 	asked, since := map[forward.Wanted]bool{}, time.Now()
 	for count := make([]byte, 8); ; {
 		if _, err := r.bell.Read(count); err != nil {
@@ -59,7 +58,7 @@ func (r *resolver) run(batch []forward.Wanted) {
 		for _, w := range r.wanted.Pop(batch) {
 			if !asked[w] {
 				asked[w] = true
-				mirror.Use(w.Link, w.Addr)
+				use(w)
 			}
 		}
 	}

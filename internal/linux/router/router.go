@@ -56,6 +56,7 @@ type router struct {
 	policers policers
 	forward  *forward.Router
 	mirror   *mirror.Mirror
+	links    links
 	pipeline *dataplane.Pipeline
 	// busy says that a role may still be running.
 	busy    bool
@@ -191,7 +192,7 @@ func (r *router) build() error {
 	if err != nil {
 		return err
 	}
-	resolver, err := startResolver()
+	resolver, err := startResolver(func(w forward.Wanted) { r.mirror.Use(w.Link, w.Addr) })
 	if err != nil {
 		return err
 	}
@@ -225,7 +226,8 @@ func (r *router) build() error {
 	if r.pipeline, err = dataplane.New(cfg, pol); err != nil {
 		return err
 	}
-	if r.mirror, err = mirror.Start(table, r.cfg.PortNames(), mirror.Hooks{Local: r.setLocal, Ports: r.portsChanged, Log: r.log}); err != nil {
+	hooks := mirror.Hooks{Local: r.setLocal, Ports: r.portsChanged, Links: r.linksChanged, Log: r.log}
+	if r.mirror, err = mirror.Start(r.forward.Routing, r.cfg.PortNames(), r.cfg.Host.Bypass, hooks); err != nil {
 		return err
 	}
 	r.atExit(r.mirror.Close)
@@ -251,8 +253,8 @@ func (r *router) punt(p *packet.Packet) bool {
 
 // setLocal may fail on a host with very many addresses. Packets to the rest
 // then reach Linux as punts.
-func (r *router) setLocal(addr netip.Addr, local bool) {
-	if err := r.host.SetLocal(addr, local); err != nil {
+func (r *router) setLocal(vrf uint32, addr netip.Addr, local bool) {
+	if err := r.host.SetLocalIn(vrf, addr, local); err != nil {
 		r.log.Debug("cannot tell the XDP program of an address", "address", addr, "error", err)
 	}
 }

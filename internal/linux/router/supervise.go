@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -97,7 +98,7 @@ func (r *router) warnOfBypass(known []string) []string {
 		return known
 	}
 	for _, policy := range bypassed {
-		if !slices.Contains(known, policy) {
+		if !slices.Contains(known, policy) && (r.cfg.Host.Bypass || !strings.HasPrefix(policy, "tc ")) {
 			r.log.Warn("forwarded traffic bypasses the host's " + policy)
 		}
 	}

@@ -15,7 +15,8 @@ import (
 // Match is a set of packets. A field that is empty matches every packet.
 type Match struct {
 	// Ports are the interfaces that a packet may have arrived on or, with
-	// OtherPorts, those that it may not have arrived on.
+	// OtherPorts, those that it may not have arrived on. A port includes its
+	// VLANs, each of which is named as in eth1.7.
 	Ports      []string
 	OtherPorts bool
 
@@ -36,8 +37,8 @@ var withPorts = slices.Concat(span.Between(6, 6), span.Between(17, 17), span.Bet
 
 func (m *Match) wantsPorts() bool { return len(m.SrcPorts)+len(m.DstPorts) > 0 }
 
-func (m *Match) takesFrom(port string) bool {
-	return len(m.Ports) == 0 || slices.Contains(m.Ports, port) != m.OtherPorts
+func (m *Match) takesFrom(in arrival) bool {
+	return len(m.Ports) == 0 || (slices.Contains(m.Ports, in.port) || in.vlan != "" && slices.Contains(m.Ports, in.vlan)) != m.OtherPorts
 }
 
 // Rule gives a class to the packets that match.
@@ -62,11 +63,12 @@ type Classifier struct {
 // refuses rules that would take too much memory.
 func New(rules []Rule, otherwise uint16, ports []string) (*Classifier, error) {
 	c, memory := &Classifier{otherwise: otherwise}, budget(mostBytes)
+	arrivals := newArrivals(rules, ports)
 	var err error
-	if c.v4, err = compile(rules, 4, otherwise, ports, &memory); err != nil {
+	if c.v4, err = compile(rules, 4, otherwise, arrivals, &memory); err != nil {
 		return nil, err
 	}
-	if c.v6, err = compile(rules, 6, otherwise, ports, &memory); err != nil {
+	if c.v6, err = compile(rules, 6, otherwise, arrivals, &memory); err != nil {
 		return nil, err
 	}
 	return c, nil

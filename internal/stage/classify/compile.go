@@ -15,15 +15,14 @@ type compiler struct {
 	*table
 	version int
 	rules   []*Rule
-	names   []string // of the ports
 	memory  *budget
 	edges   []piece
 	scratch span.Numbers
 }
 
 // compile returns nil if no rule can match the IP version.
-func compile(rules []Rule, version int, otherwise uint16, ports []string, memory *budget) (*table, error) {
-	c := compiler{version: version, names: ports, memory: memory}
+func compile(rules []Rule, version int, otherwise uint16, arrivals *arrivals, memory *budget) (*table, error) {
+	c := compiler{version: version, memory: memory}
 	possible := func(s span.Addresses) bool { return len(s) == 0 || len(c.ofVersion(s)) > 0 }
 	for i := range rules {
 		if r := &rules[i]; possible(r.Src) && possible(r.Dst) {
@@ -36,7 +35,7 @@ func compile(rules []Rule, version int, otherwise uint16, ports []string, memory
 	if most := mostBlocks * blockRules; len(c.rules) > most {
 		return nil, fmt.Errorf("%d rules apply to IPv%d, and %d is the most; merge those that differ in one field into a rule with a list", len(c.rules), version, most)
 	}
-	c.table = &table{sets: newSets(c.rules, otherwise), fields: addressFields}
+	c.table = &table{sets: newSets(c.rules, otherwise), fields: addressFields, arrivals: arrivals}
 	for _, r := range c.rules {
 		if len(r.Ports)+len(r.DSCPs) > 0 {
 			c.fields = allFields
@@ -79,7 +78,8 @@ func (c *compiler) compileField(f field) bool {
 	case dscp:
 		fill(c.dscps[:], 0, pieces)
 	case ingress:
-		fill(c.ingresses[:], 0, pieces)
+		c.ingresses = make([]set, len(c.arrivals.all))
+		fill(c.ingresses, 0, pieces)
 	}
 	return ok
 }
@@ -127,7 +127,7 @@ func (c *compiler) greatest(f field) value {
 	}
 	return value{low: [allFields]uint64{
 		src: math.MaxUint32, dst: math.MaxUint32, srcPort: math.MaxUint16, dstPort: math.MaxUint16,
-		protocol: protocolHidden, dscp: 63, ingress: math.MaxUint8,
+		protocol: protocolHidden, dscp: 63, ingress: uint64(len(c.arrivals.all) - 1),
 	}[f]}
 }
 
@@ -169,8 +169,12 @@ func (c *compiler) numbers(r *Rule, f field) span.Numbers {
 		return c.transports(r)
 	case f == ingress && len(r.Ports) > 0:
 		c.scratch = c.scratch[:0]
-		for i, name := range c.names {
-			if r.takesFrom(name) {
+		for i, in := range c.arrivals.all {
+			switch last := len(c.scratch) - 1; {
+			case !r.takesFrom(in):
+			case last >= 0 && int(c.scratch[last].To) == i-1:
+				c.scratch[last].To++
+			default:
 				c.allow(span.Number(i), span.Number(i))
 			}
 		}

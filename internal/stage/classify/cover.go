@@ -117,10 +117,17 @@ func (c *Cover) overlap(a, b *box) bool {
 
 func (c *Cover) boxesOf(m Match) (boxes []box) {
 	var ports span.Numbers
-	for i, name := range c.ports {
-		if m.takesFrom(name) {
-			ports = append(ports, span.Between(i, i)...)
+	for _, name := range m.Ports {
+		port, first, last := slices.Index(c.ports, name), 0, vlanIDs-1
+		if parent, id, isVLAN := SplitVLAN(name); port < 0 && isVLAN {
+			port, first, last = slices.Index(c.ports, parent), id, id
 		}
+		if port >= 0 {
+			ports = append(ports, span.Between(port*vlanIDs+first, port*vlanIDs+last)...)
+		}
+	}
+	if ports = span.Union(ports); len(m.Ports) == 0 || m.OtherPorts {
+		ports = span.Between(0, len(c.ports)*vlanIDs-1).Minus(ports)
 	}
 	protocols := m.Protocols.Or(AnyProtocol)
 	if m.wantsPorts() {
@@ -130,7 +137,7 @@ func (c *Cover) boxesOf(m Match) (boxes []box) {
 		src, dst := m.Src.Or(version).Within(version), m.Dst.Or(version).Within(version)
 		if min(len(ports), len(protocols), len(src), len(dst)) > 0 {
 			boxes = append(boxes, box{
-				[5]span.Numbers{m.DstPorts.Or(AnyPort), m.SrcPorts.Or(AnyPort), protocols, m.DSCPs.Or(AnyDSCP), span.Union(ports)},
+				[5]span.Numbers{m.DstPorts.Or(AnyPort), m.SrcPorts.Or(AnyPort), protocols, m.DSCPs.Or(AnyDSCP), ports},
 				[2]span.Addresses{src, dst},
 			})
 			ports = boxes[0].numbers[4]

@@ -9,7 +9,7 @@ import (
 func Scan(rules []Rule, otherwise uint16, ports []string, p *packet.Packet) uint16 {
 	if p.Version() != 0 {
 		for i := range rules {
-			if r := &rules[i]; r.takesFrom(ports[p.In]) && r.matches(p) {
+			if r := &rules[i]; r.takesFrom(arrival{port: ports[p.In]}) && r.matches(p) {
 				return r.Class
 			}
 		}

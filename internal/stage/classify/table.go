@@ -41,7 +41,8 @@ type table struct {
 	ports      [2]portTable
 	protocols  [protocolHidden + 1]set
 	dscps      [64]set
-	ingresses  [256]set
+	ingresses  []set // by the number of the arrival
+	arrivals   *arrivals
 }
 
 // probe is one packet on its way through the look-up.
@@ -117,7 +118,7 @@ func (t *table) finish(batch []*packet.Packet, classes []uint16, probes []probe)
 		for i := range probes {
 			q := &probes[i]
 			p := batch[q.index]
-			q.sets[dscp], q.sets[ingress] = t.dscps[p.DSCP()%64], t.ingresses[p.In]
+			q.sets[dscp], q.sets[ingress] = t.dscps[p.DSCP()%64], t.ingresses[t.arrivals.of(p)]
 		}
 	}
 	pick(&t.sets, t.fields, probes, classes)

@@ -16,7 +16,11 @@ func (b *Bits) Load(addr []byte) {
 
 func bits4(addr uint32) Bits { return Bits{uint64(addr) << 32} }
 
-func bitsOf(addr netip.Addr) (b Bits) {
+// Word returns an IPv4 address.
+func (b *Bits) Word() uint32 { return uint32(b[0] >> 32) }
+
+// BitsOf returns the bits of a valid address.
+func BitsOf(addr netip.Addr) (b Bits) {
 	if addr.Is4() {
 		return bits4(word(addr))
 	}

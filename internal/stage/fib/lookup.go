@@ -82,10 +82,27 @@ func (t *Table) Lookup(addr netip.Addr) *Route {
 	case addr.Is4():
 		return t.Lookup4(word(addr))
 	case addr.Is6():
-		bits := bitsOf(addr)
+		bits := BitsOf(addr)
 		return t.Lookup6(&bits)
 	}
 	return t.Route(0)
+}
+
+// LookupFlow returns the route for a flow's destination. It is never nil.
+func (t *Table) LookupFlow(f *Flow) *Route {
+	if f.V6 {
+		return t.Lookup6(&f.Dst)
+	}
+	return t.Lookup4(f.Dst.Word())
+}
+
+// length returns that of the longest prefix for a flow's destination.
+func (t *Table) length(f *Flow) int {
+	if f.V6 {
+		return t.all6.lookup(&f.Dst).length()
+	}
+	entry := t.direct[f.Dst.Word()>>8].Load()
+	return max(int(entry&lengthMask>>idBits), t.long4.lookup(&f.Dst).length())
 }
 
 // MayBeLocal4 is true of the host's own addresses, and false of nearly all

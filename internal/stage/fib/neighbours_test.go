@@ -24,7 +24,7 @@ func TestNeighboursComeAndGoBesideAReader(t *testing.T) {
 	for range 50_000 {
 		// The two families have the same bits here, and must still be told apart.
 		addr := Addr4(random.Uint32N(500))
-		if bits := bitsOf(addr); random.IntN(2) == 0 {
+		if bits := BitsOf(addr); random.IntN(2) == 0 {
 			addr = bits.addr6()
 		}
 		n := link.Neighbour(addr)

@@ -48,28 +48,39 @@ type Table struct {
 	long4, all6 trie
 
 	// The rest is the writer's.
-	short  bart.Table[ID] // the prefixes in direct and default4
+	short bart.Table[ID] // the prefixes in direct and default4
+	*ids
+}
+
+// ids are shared by a table and its siblings.
+type ids struct {
 	spare  []ID
 	unused ID // no ID from here on was ever used
 }
 
 // New returns an empty table.
 func New() (*Table, error) {
+	routes := new([MaxRoutes]atomic.Pointer[Route])
+	routes[0].Store(noRoute)
+	return mapTable(routes, &ids{unused: 1}, mem.PreferHuge)
+}
+
+// Sibling returns an empty table with the same IDs and the same writer. A host may
+// have many, so it keeps to small pages.
+func (t *Table) Sibling() (*Table, error) { return mapTable(t.routes, t.ids, mem.AvoidHuge) }
+
+func mapTable(routes *[MaxRoutes]atomic.Pointer[Route], ids *ids, advise func([]byte)) (*Table, error) {
 	const directBytes = 4 << directBits
 	memory, err := mem.Map(directBytes+2*trieBytes, false)
 	if err != nil {
 		return nil, err
 	}
-	mem.PreferHuge(memory[:directBytes])
-	t := &Table{
-		direct: (*[1 << directBits]atomic.Uint32)(mem.Words(memory)),
-		routes: new([MaxRoutes]atomic.Pointer[Route]),
-		unused: 1,
-	}
+	mem.AvoidHuge(memory)
+	advise(memory[:directBytes])
+	t := &Table{direct: (*[1 << directBits]atomic.Uint32)(mem.Words(memory)), routes: routes, ids: ids}
 	runtime.AddCleanup(t, mem.Unmap, memory)
 	t.long4.init(memory[directBytes:][:trieBytes], true)
 	t.all6.init(memory[directBytes+trieBytes:], false)
-	t.routes[0].Store(&Route{Kind: NoRoute})
 	return t, nil
 }
 

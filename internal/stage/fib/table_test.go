@@ -52,9 +52,9 @@ func TestTableAgreesWithATrie(t *testing.T) {
 }
 
 func TestHopsShareFlowsByWeight(t *testing.T) {
-	r, heavy := NewUnicast(0, Hop{Weight: 1}, Hop{Weight: 3}), 0
-	for hash := range uint32(10000) {
-		if r.Pick(hash<<17) == &r.Hops[1] {
+	routing, r, heavy := NewRouting(nil), NewUnicast(0, Hop{Weight: 1}, Hop{Weight: 3}), 0
+	for src := range uint32(10000) {
+		if routing.Pick(r, &Flow{Src: bits4(src)}, nil) == &r.Hops[1] {
 			heavy++
 		}
 	}

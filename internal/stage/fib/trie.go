@@ -73,7 +73,7 @@ func (t *trie) set(p netip.Prefix, id ID) {
 		known = found
 		return id, id == 0
 	})
-	addr, length := bitsOf(p.Addr()), p.Bits()
+	addr, length := BitsOf(p.Addr()), p.Bits()
 	switch {
 	case !known && id == 0:
 	case length == 0:

@@ -64,7 +64,7 @@ func (m *model) check(t *testing.T, table *Table, probes []netip.Addr) {
 	t.Helper()
 	var batch Lookups
 	for i, addr := range probes {
-		*batch.Addr(i) = bitsOf(addr)
+		*batch.Addr(i) = BitsOf(addr)
 	}
 	table.LookupAll6(&batch, len(probes))
 	for i, addr := range probes {
@@ -173,7 +173,7 @@ func TestReadersNeverSeeAWrongRoute(t *testing.T) {
 		readers.Go(func() {
 			var batch Lookups
 			for i := range Batch {
-				*batch.Addr(i) = bitsOf(host)
+				*batch.Addr(i) = BitsOf(host)
 			}
 			for ; !stop.Load(); lookups.Add(1) {
 				for i := range Batch {

@@ -75,7 +75,7 @@ func TestAShortcutChangesNoOutcome(t *testing.T) {
 		t.Fatal(err)
 	}
 	r, out := New(table, 2), fib.NewLink(2)
-	out.SetState(fib.LinkState{Port: 1, IsPort: true, Up: true, MTU4: 1300, MTU6: 1400, Forward4: true, Forward6: true, Redirects: true, MAC: [6]byte{2, 1}})
+	out.SetState(fib.LinkState{Port: 1, IsPort: true, Up: true, MTU4: 1300, MTU6: 1400, Forward4: true, Forward6: true, Redirects: true, Header: fib.Header{MAC: [6]byte{2, 1}}})
 	r.ports[0].Load().SetState(fib.LinkState{IsPort: true, Up: true, Forward4: true, Forward6: true})
 	r.SetPort(1, out)
 	var hosts []*fib.Neighbour

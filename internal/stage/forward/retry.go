@@ -26,14 +26,18 @@ func (r *Router) Retrier(want func(Wanted)) func(*packet.Packet) packet.Verdict 
 		if p.Verdict == Unresolved {
 			verdict = r.forwardSealed(p, r.Table.Lookup(p.Dst()))
 		} else {
-			plain.enter(p.In)
-			verdict = plain.forward(p)
+			plain.enterPort(p.In)
+			plain.enterLinkOf(p)
+			verdict = plain.judge(p)
 		}
-		if verdict != Unresolved && verdict != puntNoNeighbour {
-			return verdict
+		var hop *fib.Hop
+		if verdict == Unresolved {
+			_, hop = r.hopOfSealed(p, r.Table.Lookup(p.Dst()))
+		} else if verdict == puntNoNeighbour {
+			_, hop, _ = plain.decide(p, &plain.flow)
 		}
-		if route := r.Table.Lookup(p.Dst()); route.Kind == fib.Unicast {
-			hop, addr := route.Pick(p.Hash), p.Dst()
+		if hop != nil {
+			addr := p.Dst()
 			if hop.Gateway != nil {
 				addr = hop.Gateway.Addr
 			}

@@ -65,22 +65,43 @@ func (r *sealedRouter) Process(batch []*packet.Packet) {
 	}
 }
 
-// forwardSealed addresses a tunnel's packet to the next hop of its route.
+// forwardSealed addresses a tunnel's packet to its next hop. route is the main table's.
 func (r *Router) forwardSealed(p *packet.Packet, route *fib.Route) packet.Verdict {
-	if route.Kind != fib.Unicast || !toGlobalUnicast(p) {
+	route, hop := r.hopOfSealed(p, route)
+	if hop == nil || !toGlobalUnicast(p) {
 		return dropUnroutable
 	}
-	hop := route.Pick(p.Hash)
 	out := hop.Link.State()
 	switch {
 	case !out.IsPort || !out.Up:
 		return dropUnroutable
-	case len(p.Network()) > mtu(route, linkMTU(out, p.Version() == 4)):
+	case len(p.Network()) > mtu(route, out, p.Version() == 6):
 		return dropTunnelMTU
-	case r.address(p, hop, out):
-		return packet.Forward
 	}
-	return Unresolved
+	mac, known := neighbourOf(p, hop)
+	if !known && !r.static {
+		return Unresolved
+	}
+	return r.address(p, mac, known, out)
+}
+
+// hopOfSealed returns nil for a packet that has no way on.
+func (r *Router) hopOfSealed(p *packet.Packet, route *fib.Route) (*fib.Route, *fib.Hop) {
+	if p.Version() == 0 {
+		return nil, nil
+	}
+	if len(route.Hops) == 1 && r.Routing.Rules(fib.Family(p.Version() == 6)).Standard {
+		return route, &route.Hops[0]
+	}
+	f := fib.Flow{Iif: fib.Loopback, Own: true}
+	if f.Read(p.Network()); r.Table.Lookup(p.Src()).Kind != fib.Local {
+		in := r.Ingress(p).State()
+		f.Iif, f.VRF = in.Iif, in.VRF
+	}
+	if route = r.Routing.Lookup(&f); route.Kind != fib.Unicast {
+		return nil, nil
+	}
+	return route, r.Routing.Pick(route, &f, p.Network())
 }
 
 // toGlobalUnicast is p.Dst().IsGlobalUnicast(), at a fraction of the cost.
@@ -97,19 +118,13 @@ func toGlobalUnicast(p *packet.Packet) bool {
 
 func global4(addr uint32) bool { return !martian4(addr) && addr>>16 != 169<<8|254 }
 
-func linkMTU(link *fib.LinkState, ipv4 bool) int {
-	if ipv4 {
-		return link.MTU4
-	}
-	return link.MTU6
-}
-
 // PathMTU returns the longest packet that every next hop to addr takes.
 func (r *Router) PathMTU(addr netip.Addr) int {
-	route, least := r.Table.Lookup(addr), math.MaxUint16
+	f := fib.OwnFlow(netip.Addr{}, addr)
+	route, least := r.Routing.Lookup(&f), math.MaxUint16
 	for _, hop := range route.Hops {
 		if out := hop.Link.State(); out.IsPort {
-			least = min(least, mtu(route, linkMTU(out, addr.Is4())))
+			least = min(least, mtu(route, out, addr.Is6()))
 		}
 	}
 	return least
