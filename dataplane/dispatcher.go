@@ -107,6 +107,7 @@ func (d *dispatcher) planStep(now time.Duration) (rounds int) {
 func (d *dispatcher) reclaim() {
 	free := d.pool.free
 	d.pool.free = free[:len(free)+len(d.pipeline.spare.Pop(free[len(free):cap(free)]))]
+	d.pool.sortFrom(len(free))
 }
 
 func (d *dispatcher) mayReceive() bool {
@@ -206,7 +207,7 @@ func (d *dispatcher) gauge(now time.Duration) {
 	d.gauged = now
 	d.pipeline.counters.dispatcherBusy.Store(uint64(d.busy))
 	d.pipeline.counters.queued.Store(int64(d.program.board.Queued()))
-	d.pipeline.counters.free.Store(int64(d.pool.Free()))
+	d.pipeline.counters.free.Store(int64(d.pool.unused()))
 }
 
 func (d *dispatcher) waitsForRoom() bool {

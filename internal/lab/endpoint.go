@@ -30,6 +30,9 @@ func OpenEndpoint(name string) (_ *Endpoint, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if device.Type() == "bond" {
+		return nil, fmt.Errorf("port %s: it is a bond; give an interface that is in none", name)
+	}
 	if xdp := device.Attrs().Xdp; xdp != nil && xdp.Attached {
 		return nil, fmt.Errorf("port %s: it already has an XDP program; stop its owner", name)
 	}

@@ -188,12 +188,12 @@ func TestDoctor(t *testing.T) {
 	check(t, p.Wait(time.Minute))
 	contains(t, p.Output(), "kernel", "privileges", "locked memory", "r1: offloads", "CPU isolation")
 
-	sh(t, line.Router, "ip link set r1 mtu 9000; ip rule add from 198.18.0.0/24 table 7; echo 0 >/proc/sys/net/ipv4/ip_forward")
+	sh(t, line.Router, "ip link set r1 mtu 16000; ip rule add from 198.18.0.0/24 table 7; echo 0 >/proc/sys/net/ipv4/ip_forward")
 	p, err = line.Router.Run(self("doctor --port r0 --port r1"))
 	if check(t, err); p.Wait(time.Minute) == nil {
 		t.Error("doctor passed a host that braid refuses")
 	}
-	contains(t, p.Output(), "ip link set r1 mtu 3762", "policy routing", "net.ipv4.ip_forward=1")
+	contains(t, p.Output(), "MTU 16000 is above", "policy routing", "net.ipv4.ip_forward=1")
 }
 
 func TestTopFitsASmallTerminal(t *testing.T) {

@@ -121,15 +121,6 @@ func TestLinkFaults(t *testing.T) {
 	}
 }
 
-func TestAJumboMTULaterOn(t *testing.T) {
-	line := newLine(t, 1)
-	warm(t, line)
-	r := startRouter(t, line.Router, "--generic-xdp")
-	sh(t, line.Router, "ip link set r1 mtu 9000")
-	awaitLog(t, r, "MTU 9000 is above the 3762")
-	onFastPath(t, line, r)
-}
-
 func TestANeighbourChangesItsMACSilently(t *testing.T) {
 	labtest.Long(t)
 	line := newLine(t, 1)

@@ -17,7 +17,6 @@ import (
 	"braid/internal/base/units"
 	"braid/internal/config"
 	"braid/internal/linux/hostcheck"
-	"braid/internal/linux/xsk"
 )
 
 // The states of a check. With Fail, braid will not start.
@@ -54,8 +53,7 @@ func Examine(cfg *config.Config, placement dataplane.Placement) []Check {
 	if len(names) == 0 {
 		names = hostcheck.Ethernets()
 	}
-	queues := c.ports(names, cfg.Host)
-	c.lockedMemory(queues, len(placement.Workers), cfg.QueueLimit)
+	c.memory(c.ports(names, cfg.Host), len(placement.Workers), cfg.QueueLimit)
 	c.isolation(placement)
 	if privileges == nil {
 		c.features(names, cfg.Host.Bypass)
@@ -100,20 +98,6 @@ func (c *checks) kernel(privileged bool) {
 		err = fmt.Errorf("%w; use a kernel with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF", err)
 	}
 	c.add("BPF", "XDP and tc programs load", Fail, err)
-}
-
-func (c *checks) lockedMemory(queues []int, workers, queueLimit int) {
-	frames := dataplane.FramesNeeded(len(queues), workers, queueLimit)
-	for _, n := range queues {
-		frames += xsk.FramesNeeded(n)
-	}
-	need := uint64(frames * xsk.FrameSize * len(queues))
-	var limit unix.Rlimit
-	err := unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit)
-	if err == nil && limit.Max < need && !hostcheck.HasCapability(unix.CAP_IPC_LOCK) {
-		err = fmt.Errorf("the limit is %d bytes, and these ports need %d; grant CAP_IPC_LOCK, or set LimitMEMLOCK=infinity", limit.Max, need)
-	}
-	c.add("locked memory", units.SI(float64(frames*xsk.FrameSize), "B")+" of frames can be locked", Fail, err)
 }
 
 func (c *checks) isolation(p dataplane.Placement) {

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -11,33 +12,55 @@ import (
 
 	"braid/internal/config"
 	"braid/internal/linux/hostcheck"
-	"braid/internal/linux/xsk"
 )
 
-// ports returns the number of queues of each port that is there.
-func (c *checks) ports(names []string, host config.Host) (queues []int) {
+// ports returns the ports that are there.
+func (c *checks) ports(names []string, host config.Host) (found []port) {
 	for _, name := range names {
-		device, err := hostcheck.Port(name)
-		if device == nil {
+		var members []hostcheck.Member
+		device, err := hostcheck.Device(name)
+		if err == nil {
+			members, err = hostcheck.Members(device)
+			err = cmp.Or(hostcheck.Kind(device), err)
+		}
+		if err != nil {
 			c.add(name, "", Fail, err)
 			continue
 		}
-		c.add(name+": MTU", fmt.Sprint(device.Attrs().MTU), Fail, err)
-		n := hostcheck.Queues(device)
-		c.add(name+": queues", fmt.Sprint(n), Fail, hostcheck.QueueCount(name, n))
+		mtu := fmt.Sprint(device.Attrs().MTU)
+		if hostcheck.IsJumbo(device) {
+			mtu += ", carried with multi-buffer"
+		}
+		c.add(name+": MTU", mtu, Fail, hostcheck.MTU(device))
 		if warning, err := hostcheck.Forwarding([]netlink.Link{device}); warning != nil {
 			c.add(name+": forwarding", "", Warn, warning)
 		} else {
 			c.add(name+": forwarding", "on", Fail, err)
 		}
-		c.driver(device)
-		c.offloads(name)
-		if host.BusyPoll {
-			c.add(name+": busy polling", "interrupts are deferred", Warn, hostcheck.BusyPoll(name))
+		if bond, ok := device.(*netlink.Bond); ok {
+			c.add(name+": bond", fmt.Sprintf("%s, carried on its %d members", bond.Mode, len(members)), Fail, nil)
 		}
-		queues = append(queues, min(n, xsk.MaxQueues))
+		for _, m := range members {
+			c.device(m, host)
+		}
+		found = append(found, port{device, members})
 	}
-	return queues
+	return found
+}
+
+type port struct {
+	device  netlink.Link
+	members []hostcheck.Member
+}
+
+func (c *checks) device(device netlink.Link, host config.Host) {
+	name, n := device.Attrs().Name, hostcheck.Queues(device)
+	c.add(name+": queues", fmt.Sprint(n), Fail, hostcheck.QueueCount(name, n))
+	c.driver(device)
+	c.offloads(name)
+	if host.BusyPoll {
+		c.add(name+": busy polling", "interrupts are deferred", Warn, hostcheck.BusyPoll(name))
+	}
 }
 
 func (c *checks) driver(device netlink.Link) {

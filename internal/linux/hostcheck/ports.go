@@ -1,6 +1,7 @@
 package hostcheck
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -41,6 +42,15 @@ func Privileges() error {
 
 // Port returns the device with the given name, if braid can use it.
 func Port(name string) (netlink.Link, error) {
+	device, err := Device(name)
+	if err != nil {
+		return nil, err
+	}
+	return device, cmp.Or(Kind(device), MTU(device))
+}
+
+// Device returns the device with the given name.
+func Device(name string) (netlink.Link, error) {
 	all, err := netlink.LinkList()
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
@@ -53,20 +63,49 @@ func Port(name string) (netlink.Link, error) {
 		}
 		return nil, fmt.Errorf("port %s: no such device: %w", name, suggest.Unknown("interface", name, names[:min(len(names), 32)]))
 	}
-	switch a := all[i].Attrs(); {
+	return all[i], nil
+}
+
+// Kind returns an error if a device is of a kind, or has a master, that keeps it from being a port.
+func Kind(link netlink.Link) error {
+	const throughVeth = "join a veth pair to it, and make the pair's other end the port, with the addresses"
+	a := link.Attrs()
+	switch bond, isBond := link.(*netlink.Bond); {
 	case a.EncapType != "ether":
-		return nil, fmt.Errorf("port %s: it is a %s device; give an Ethernet interface", name, a.EncapType)
-	case a.MasterIndex != 0:
-		return nil, fmt.Errorf("port %s: it belongs to a bridge, bond or VRF; give that device, or run \"ip link set %[1]s nomaster\"", name)
+		return fmt.Errorf("port %s: it is a %s device; give an Ethernet interface", a.Name, a.EncapType)
+	case link.Type() == "vrf":
+		return fmt.Errorf("port %s: it is a VRF; give the interfaces that belong to it", a.Name)
+	case link.Type() == "bridge":
+		return fmt.Errorf("port %s: it is a bridge, where XDP cannot see VLAN tags; leave it to Linux, or %s", a.Name, throughVeth)
+	case isBond && !slices.Contains(bondModes, bond.Mode):
+		return fmt.Errorf("port %s: it is a bond in mode %s; use active-backup, 802.3ad or balance-xor, or leave it to Linux", a.Name, bond.Mode)
+	case a.MasterIndex == 0:
+		return nil
 	}
-	return all[i], MTU(all[i])
+	master, err := netlink.LinkByIndex(a.MasterIndex)
+	if err != nil {
+		return fmt.Errorf("port %s: find its master: %w", a.Name, err)
+	}
+	switch name := master.Attrs().Name; master.Type() {
+	case "vrf":
+		return nil
+	case "bond":
+		return fmt.Errorf("port %s: it is a member of the bond %s; give %[2]s as the port", a.Name, name)
+	case "bridge":
+		return fmt.Errorf("port %s: it is a member of the bridge %s, and braid does not bridge; run \"ip link set %[1]s nomaster\", or keep the bridge, %[3]s", a.Name, name, throughVeth)
+	default:
+		return fmt.Errorf("port %s: it belongs to the %s device %s; run \"ip link set %[1]s nomaster\"", a.Name, master.Type(), name)
+	}
 }
 
 // Ethernets returns the interfaces that could be ports.
 func Ethernets() (names []string) {
 	all, _ := netlink.LinkList()
 	for _, link := range all {
-		if a := link.Attrs(); a.EncapType == "ether" && a.MasterIndex == 0 && link.Type() != "tuntap" {
+		// A VLAN or a macvlan is carried with its parent.
+		a := link.Attrs()
+		carried := (link.Type() == "vlan" || link.Type() == "macvlan") && a.NetNsID < 0
+		if link.Type() != "tuntap" && !carried && Kind(link) == nil {
 			names = append(names, a.Name)
 		}
 	}
@@ -75,11 +114,17 @@ func Ethernets() (names []string) {
 
 // MTU returns an error if a port's packets may not fit a frame.
 func MTU(link netlink.Link) error {
-	if a := link.Attrs(); a.MTU > xsk.MaxMTU {
-		return fmt.Errorf("port %s: MTU %d is above the %d that fits a frame; run \"ip link set %[1]s mtu %[3]d\"", a.Name, a.MTU, xsk.MaxMTU)
+	switch a := link.Attrs(); {
+	case a.MTU > xsk.MaxMTU && !xsk.HasMultiBuffer():
+		return fmt.Errorf("port %s: MTU %d is above the %d that fits a frame, and this kernel has no AF_XDP multi-buffer; use Linux 6.6 or later, or run \"ip link set %[1]s mtu %[3]d\"", a.Name, a.MTU, xsk.MaxMTU)
+	case a.MTU > xsk.MaxJumboMTU:
+		return fmt.Errorf("port %s: MTU %d is above the %d that fits a frame; run \"ip link set %[1]s mtu %[3]d\"", a.Name, a.MTU, xsk.MaxJumboMTU)
 	}
 	return nil
 }
+
+// IsJumbo reports whether a device needs multi-buffer, and can have it.
+func IsJumbo(link netlink.Link) bool { return link.Attrs().MTU > xsk.MaxMTU && xsk.HasMultiBuffer() }
 
 // Queues returns the number of receive queues that a port has in use.
 func Queues(link netlink.Link) int {

@@ -9,21 +9,35 @@ import (
 
 // mapFrames maps the memory for all packets, and gives each port its part.
 func (r *router) mapFrames() (_ *dataplane.Pool, err error) {
-	// The queues are counted after the attach, which changes them on virtio.
-	frames := dataplane.FramesNeeded(len(r.ports), len(r.placement.Workers), r.cfg.QueueLimit)
+	layout := xsk.Layout{Pipeline: dataplane.FramesNeeded(len(r.ports), len(r.placement.Workers), r.cfg.QueueLimit)}
 	for _, p := range r.ports {
-		queues := hostcheck.Queues(p.device)
-		p.fillFrames = xsk.FillFrames(queues)
-		frames += xsk.FramesNeeded(queues)
+		// The queues are counted after the attach, which changes them on virtio.
+		var members []hostcheck.Member
+		for _, m := range p.members {
+			members = append(members, m.device)
+		}
+		places := hostcheck.Places(p.device, members)
+		p.places, layout.Queues = make([]*place, len(places)), append(layout.Queues, places...)
+		if hostcheck.IsJumbo(p.device) {
+			layout.Jumbo = r.cfg.QueueLimit
+		}
 	}
 	// The memory stays mapped to the end: a stuck stage may still have a frame.
-	if r.memory, err = mem.Map((frames*xsk.FrameSize+mem.HugePage-1)/mem.HugePage*mem.HugePage, r.cfg.Host.HugePages); err != nil {
+	if r.memory, err = mem.Map(layout.Bytes(), r.cfg.Host.HugePages); err != nil {
 		return nil, err
 	}
 	mem.PreferHuge(r.memory)
-	pool := dataplane.NewPool(r.memory, xsk.FrameSize)
+	pool, shares := layout.Divide(r.memory)
 	for _, p := range r.ports {
-		p.Port = xsk.NewPort(p.name, pool)
+		var all []*xsk.Port
+		for i := range p.places {
+			p.places[i] = &place{Port: xsk.NewPort(p.name, pool), share: shares[i]}
+			all = append(all, p.places[i].Port)
+		}
+		if shares, p.Port = shares[len(all):], all[0]; len(all) > 1 {
+			p.bond = xsk.NewBond(p.name, all)
+			p.Port = p.bond
+		}
 	}
 	return pool, nil
 }

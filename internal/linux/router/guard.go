@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -15,38 +16,55 @@ import (
 
 // A guard is braid's XDP program with no braid behind it, dropping transit traffic.
 
-// checkGuard returns an error unless the port has no XDP program, or one that a
-// braid has left and none is using.
-func checkGuard(device netlink.Link) error {
+// checkGuard returns an error unless each device of a port has no XDP program,
+// or one that a braid has left and none is using.
+func checkGuard(port netlink.Link) error {
+	name := port.Attrs().Name
+	if xdp := port.Attrs().Xdp; port.Type() == "bond" && xdp != nil && xdp.Attached {
+		return fmt.Errorf("port %s: the bond itself has an XDP program; stop its owner, or run \"sudo braid detach --port %[1]s\" if an earlier braid left it", name)
+	}
+	members, err := hostcheck.Members(port)
+	for _, m := range members {
+		err = cmp.Or(err, checkProgram(label(name, m), m))
+	}
+	return err
+}
+
+func checkProgram(label string, device netlink.Link) error {
 	a := device.Attrs()
 	if a.Xdp == nil || !a.Xdp.Attached {
 		return nil
 	}
-	if bpf.IsForeign(a.Xdp.ProgId) {
-		return fmt.Errorf("port %s: it has an XDP program that is not braid's; stop its owner, or run \"ip link set %[1]s xdp off\"", a.Name)
+	if !bpf.IsForeign(a.Xdp.ProgId) && xsk.InUse(a.Index) {
+		return fmt.Errorf("port %s: another braid is running on it, or another AF_XDP program; stop that first", label)
 	}
-	if xsk.InUse(a.Index) {
-		return fmt.Errorf("port %s: another braid is running on it; stop that first", a.Name)
+	if err := bpf.CheckOwn(device); err != nil {
+		return fmt.Errorf("port %s: %w", label, err)
 	}
 	return nil
 }
 
-// Detach removes a guard from a port, if it has one.
+// Detach removes the guards from a port, and switches on the offloads that a braid has left off.
 func Detach(name string) error {
 	if err := hostcheck.Privileges(); err != nil {
 		return err
 	}
-	device, err := hostcheck.Port(name)
-	if device == nil {
+	device, err := hostcheck.Device(name)
+	if err != nil {
 		return err
 	}
-	if err := checkGuard(device); err != nil {
-		return err
+	members, err := hostcheck.Members(device)
+	if device.Type() == "bond" {
+		members = append(members, hostcheck.Member{Link: device})
 	}
-	if err := bpf.Detach(device); err != nil {
-		return fmt.Errorf("port %s: %w", name, err)
+	for _, m := range members {
+		if refusal := checkProgram(label(name, m), m); refusal != nil {
+			err = errors.Join(err, refusal)
+		} else if failure := errors.Join(bpf.Detach(m), restoreOffloads(m.Attrs().Index)); failure != nil {
+			err = errors.Join(err, fmt.Errorf("port %s: %w", label(name, m), failure))
+		}
 	}
-	return nil
+	return err
 }
 
 // seedLocals tells the XDP programs of the host's addresses before they are

@@ -1,23 +1,30 @@
 package router
 
 import (
+	"errors"
 	"fmt"
-	"net"
+	"slices"
 
 	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
-// offloads are the features that braid has switched off on a port.
-type offloads []string
+// braid ends the stripping of VLAN tags, which would have tagged traffic routed as
+// untagged. In generic mode it also ends GRO, which comes before the XDP program
+// and would merge packets beyond what a frame holds.
+const gro = "rx-gro"
 
-// switchOff ends the stripping of VLAN tags, which would have tagged traffic
-// routed as untagged. In generic mode it also ends GRO, which comes before the
-// XDP program and would merge packets beyond what a frame holds.
-func (o *offloads) switchOff(name string, generic bool) error {
-	unwanted := []string{"rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"}
-	if generic {
-		unwanted = append(unwanted, "rx-gro")
-	}
+var offloads = []string{"rx-vlan-hw-parse", "rx-vlan-stag-hw-parse", gro}
+
+// offloadMark is an alternative name that a device has while braid keeps one of its
+// features off. It outlasts a braid that is killed, and tells the next what to restore.
+func offloadMark(device netlink.Link, feature string) string {
+	return fmt.Sprintf("restore-%s-%d", feature, device.Attrs().Index)
+}
+
+func switchOffloadsOff(device netlink.Link, generic bool) error {
+	name := device.Attrs().Name
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err
@@ -27,27 +34,25 @@ func (o *offloads) switchOff(name string, generic bool) error {
 	if err != nil {
 		return fmt.Errorf("cannot read the offloads: %w", err)
 	}
-	*o = nil
-	for _, feature := range unwanted {
-		if before[feature] {
-			*o = append(*o, feature)
+	for _, feature := range offloads {
+		if !before[feature] || feature == gro && !generic {
+			continue
+		}
+		if failure := netlink.LinkAddAltName(device, offloadMark(device, feature)); failure != nil && !errors.Is(failure, unix.EEXIST) {
+			err = errors.Join(err, fmt.Errorf("cannot note that %s was on, so it will stay off: %w", feature, failure))
+		}
+		if failure := tool.Change(name, map[string]bool{feature: false}); failure != nil {
+			err = errors.Join(err, fmt.Errorf("cannot switch off %s: %w", feature, failure))
+		} else if after, _ := tool.Features(name); after[feature] {
+			err = errors.Join(err, fmt.Errorf("the driver keeps %s on; send this port no tagged traffic, which would be routed as untagged", feature))
 		}
 	}
-	if err := o.set(tool, name, false); err != nil {
-		return fmt.Errorf("cannot switch off %v: %w", *o, err)
-	}
-	after, _ := tool.Features(name)
-	for _, feature := range *o {
-		if after[feature] {
-			return fmt.Errorf("the driver keeps %s on; send this port no tagged traffic, which would be routed as untagged", feature)
-		}
-	}
-	return nil
+	return err
 }
 
-// restore switches the features on again, unless the device is gone.
-func (o *offloads) restore(index int) error {
-	device, _ := net.InterfaceByIndex(index)
+// restoreOffloads switches the marked features on again, unless the device is gone.
+func restoreOffloads(index int) error {
+	device, _ := netlink.LinkByIndex(index)
 	if device == nil {
 		return nil
 	}
@@ -56,16 +61,10 @@ func (o *offloads) restore(index int) error {
 		return err
 	}
 	defer tool.Close()
-	return o.set(tool, device.Name, true)
-}
-
-func (o *offloads) set(tool *ethtool.Ethtool, name string, on bool) error {
-	if len(*o) == 0 {
-		return nil
+	for _, feature := range offloads {
+		if mark := offloadMark(device, feature); slices.Contains(device.Attrs().AltNames, mark) {
+			err = errors.Join(err, tool.Change(device.Attrs().Name, map[string]bool{feature: true}), netlink.LinkDelAltName(device, mark))
+		}
 	}
-	change := map[string]bool{}
-	for _, feature := range *o {
-		change[feature] = on
-	}
-	return tool.Change(name, change)
+	return err
 }

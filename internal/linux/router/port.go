@@ -4,229 +4,206 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"braid/bpf"
+	"braid/dataplane"
 	"braid/internal/linux/hostcheck"
 	"braid/internal/linux/xsk"
 	"braid/telemetry"
 )
 
-// port follows whichever device has its name. The program is attached while
-// there is one, and the sockets are opened once it is up.
+// port follows whichever device has its name and, if that is a bond, its members.
 type port struct {
-	*xsk.Port
-	router     *router
-	name       string
-	fillFrames int
+	dataplane.Port
+	router *router
+	name   string
+	places []*place
+	bond   *xsk.Bond // nil unless the port was a bond at the start
 
 	// The supervisor's.
-	device   netlink.Link
-	offloads offloads
-	problem  string
-	// claimed keeps Linux from forwarding while the sockets are replaced, which
-	// would overtake the packets that are still inside.
-	claimed bool
+	device  netlink.Link
+	problem string
 
-	up atomic.Bool // the device is
-	// mu keeps a scrape off sockets and maps that are being closed.
-	mu       sync.Mutex
+	// up says that some member can send.
+	up atomic.Bool
+	// steering is that of any member, which is all that a punt needs.
 	steering atomic.Pointer[bpf.Steering]
-	sockets  *xsk.Sockets
-	closed   []telemetry.Queue // what earlier sockets have counted
+	// mu keeps a scrape off sockets and maps that are being closed.
+	mu      sync.Mutex
+	members []*member
+	// What earlier sockets and programs have counted.
+	closed   []telemetry.Queue
+	detached map[string]uint64
 }
 
-func (p *port) steeringOf(device netlink.Link) bpf.Port {
-	const ethernetHeader, vlanTag = 14, 4
-	a := device.Attrs()
-	return bpf.Port{Device: device, Guard: p.router.failClosed.Load(), Claimed: p.claimed, MaxFrame: min(a.MTU+ethernetHeader+vlanTag, xsk.MaxFrame)}
-}
-
+// attach puts the program on each of the port's devices.
 func (p *port) attach(device netlink.Link) error {
-	steering, err := p.router.host.Attach(p.steeringOf(device), p.router.cfg.Host.GenericXDP)
-	if errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("port %s: it already has an XDP program, perhaps of another braid; stop that, or see \"ip link show %[1]s\"", p.name)
-	} else if err != nil {
-		return fmt.Errorf("port %s: attach the XDP program: %w", p.name, err)
-	}
 	p.device = device
-	p.steering.Store(steering)
-	if err := p.offloads.switchOff(p.name, steering.Generic()); err != nil {
-		p.router.log.Warn(err.Error(), "port", p.name)
+	members, err := hostcheck.Members(device)
+	for _, m := range members {
+		if err == nil {
+			err = p.add(m)
+		}
 	}
+	if err != nil {
+		p.close()
+	}
+	return err
+}
+
+func (p *port) add(device hostcheck.Member) error {
+	m := &member{port: p, label: label(p.name, device), device: device}
+	if device.Type() == "bond" {
+		return fmt.Errorf("port %s: it is a bond inside a bond; put its members into %s itself", m.label, p.name)
+	}
+	if err := m.attach(); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.members = append(p.members, m)
+	p.steering.Store(m.steering)
 	return nil
+}
+
+// remove detaches from a member whose sockets the pipeline does not use.
+func (p *port) remove(m *member) {
+	m.releaseSockets()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.members = slices.DeleteFunc(p.members, func(other *member) bool { return other == m }); len(p.members) > 0 {
+		p.steering.Store(p.members[0].steering)
+	} else {
+		p.steering.Store(nil)
+	}
+	p.detached = addOutcomes(p.detached, m.steering)
+	if err := errors.Join(m.steering.Close(), restoreOffloads(m.index())); err != nil {
+		m.log().Warn("cannot leave the port as it was", "error", err)
+	}
 }
 
 // reconcile brings the port in line with its device, which is nil if there is none.
-func (p *port) reconcile(ctx context.Context, device netlink.Link) error {
-	if p.device != nil && (device == nil || device.Attrs().Index != p.device.Attrs().Index) {
-		if err := p.closeSockets(ctx); err != nil {
+func (p *port) reconcile(ctx context.Context, device netlink.Link) (err error) {
+	var wanted []hostcheck.Member
+	if device == nil {
+		err = fmt.Errorf("port %s: the device is gone; braid takes it up again when it returns", p.name)
+	} else if err = hostcheck.Kind(device); err == nil {
+		// A bond does not announce all that happens to its members, so they are listed each time.
+		if wanted, err = hostcheck.Members(device); err != nil {
 			return err
 		}
-		p.detach()
-	}
-	switch {
-	case device == nil:
-		return fmt.Errorf("port %s: the device is gone; braid takes it up again when it returns", p.name)
-	case p.device == nil:
-		if err := checkGuard(device); err != nil {
-			return err
-		}
-		if err := p.attach(device); err != nil {
-			return err
-		}
-	}
-	up := device.Attrs().Flags&net.FlagUp != 0
-	if p.up.Swap(up) != up && p.sockets != nil {
-		p.router.log.Info(map[bool]string{true: "port is up", false: "port is down"}[up], "port", p.name)
-	}
-	if device != p.device {
 		p.device = device
-		if err := p.updateSteering(); err != nil {
-			return err
+	}
+	// What a failover needs comes first, as opening and closing sockets is slow.
+	var left []*member
+	for _, m := range p.members {
+		if i := slices.IndexFunc(wanted, func(w hostcheck.Member) bool { return w.Attrs().Index == m.index() }); i >= 0 {
+			m.device = wanted[i]
+			wanted = slices.Delete(wanted, i, i+1)
+			err = errors.Join(err, m.updateSteering())
+		} else {
+			m.device.Sends, left = false, append(left, m)
 		}
 	}
-	// Frames stuck in the transmit ring go with the sockets. They would
-	// otherwise leave, long out of order, when the link returns.
-	if p.sockets != nil && (p.sockets.Broken() || up && len(p.sockets.FDs()) != hostcheck.Queues(device)) {
-		if err := p.closeSockets(ctx); err != nil {
+	p.chooseSenders()
+	defer p.chooseSenders()
+	for _, m := range left {
+		if err := m.closeSockets(ctx); err != nil {
 			return err
 		}
+		if open := m.told; open.Master != nil && open.Guard && hasLeftBond(m) {
+			open.Guard = false
+			err = errors.Join(err, m.steering.Update(open))
+		}
+		p.remove(m)
 	}
-	if up && p.sockets == nil && stillUp(device) {
-		err := p.openSockets(ctx)
-		return errors.Join(err, p.claim(err == nil))
+	for _, w := range wanted {
+		refusal := checkProgram(label(p.name, w), w)
+		if refusal == nil {
+			refusal = p.add(w)
+		}
+		err = errors.Join(err, refusal)
 	}
+	for _, m := range p.members {
+		err = errors.Join(err, m.reconcileSockets(ctx))
+	}
+	return err
+}
+
+// hasLeftBond reports whether a device is free for other uses, which a guard would spoil.
+func hasLeftBond(m *member) bool {
+	now, err := netlink.LinkByIndex(m.index())
+	return err == nil && now.Attrs().MasterIndex != m.told.Master.Attrs().Index
+}
+
+// findPlace gives a member a place if it has none: the one that it had before,
+// or else the first that is free.
+func (p *port) findPlace(m *member) error {
+	if m.place != nil {
+		return nil
+	}
+	free := slices.DeleteFunc(slices.Clone(p.places), func(at *place) bool {
+		return slices.ContainsFunc(p.members, func(other *member) bool { return other.place == at })
+	})
+	if len(free) == 0 {
+		return fmt.Errorf("port %s: braid has frames for only %d members, and takes no traffic from this one; restart braid", m.label, len(p.places))
+	}
+	m.place = free[max(slices.IndexFunc(free, func(at *place) bool { return at.last == m.index() }), 0)]
+	m.place.last = m.index()
 	return nil
 }
 
-// stillUp asks the kernel, whose news may be on its way: a bind to a link that
-// is down can cost zero-copy.
-func stillUp(device netlink.Link) bool {
-	now, err := netlink.LinkByIndex(device.Attrs().Index)
-	return err == nil && now.Attrs().Flags&net.FlagUp != 0
+func (p *port) chooseSenders() {
+	var senders []*xsk.Port
+	open := false
+	for _, m := range p.members {
+		if open = open || m.sockets != nil; m.device.Sends && m.sockets != nil {
+			senders = append(senders, m.place.Port)
+		}
+	}
+	if p.bond != nil {
+		p.bond.SendOn(senders)
+	}
+	if up := len(senders) > 0; p.up.Swap(up) != up && open && p.router.started.Load() {
+		p.router.log.Info(map[bool]string{true: "port is up", false: "port is down"}[up], "port", p.name)
+	}
 }
 
 func (p *port) claim(claimed bool) error {
-	p.claimed = claimed
+	for _, m := range p.members {
+		m.claimed = claimed
+	}
 	return p.updateSteering()
 }
 
-func (p *port) updateSteering() error {
-	if p.device == nil {
-		return nil
+func (p *port) updateSteering() (err error) {
+	for _, m := range p.members {
+		err = errors.Join(err, m.updateSteering())
 	}
-	if err := p.steering.Load().Update(p.steeringOf(p.device)); err != nil {
-		return fmt.Errorf("port %s: update the XDP program: %w", p.name, err)
-	}
-	return nil
-}
-
-func (p *port) openSockets(ctx context.Context) error {
-	steering, host, queues := p.steering.Load(), p.router.cfg.Host, hostcheck.Queues(p.device)
-	if err := hostcheck.QueueCount(p.name, queues); err != nil {
-		return err
-	}
-	sockets, err := xsk.Open(p.router.memory, xsk.Options{
-		Index: p.device.Attrs().Index, Queues: queues, Frames: p.fillFrames,
-		ForceCopy: host.ForceCopy || steering.Generic(), BusyPoll: host.BusyPoll,
-	})
-	if errors.Is(err, xsk.ErrBusy) {
-		return fmt.Errorf("port %s: %w, such as another braid or DPDK; find it with \"ss --xdp -p\" and stop it", p.name, err)
-	} else if err != nil {
-		return fmt.Errorf("port %s: %w", p.name, err)
-	}
-	p.mu.Lock()
-	p.sockets = sockets
-	p.mu.Unlock()
-	if err := p.router.pipeline.Between(ctx, func() { p.ReceiveFrom(sockets) }, func() { p.SendTo(sockets) }); err != nil {
-		return err
-	}
-	for queue, fd := range sockets.FDs() {
-		if err := steering.SetSocket(queue, fd); err != nil {
-			return errors.Join(fmt.Errorf("port %s: steer queue %d: %w", p.name, queue, err), p.closeSockets(ctx))
-		}
-	}
-	if err := hostcheck.BusyPoll(p.name); err != nil && host.BusyPoll {
-		p.router.log.Warn(err.Error())
-	}
-	log := p.router.log.With("port", p.name, "queues", queues, "xdp_mode", xdpMode(steering), "zero_copy", sockets.ZeroCopy())
-	switch {
-	case steering.Generic() && !host.GenericXDP:
-		log.Warn("port is up; its driver refused native XDP, so braid fell back to the slower generic mode")
-	case !sockets.ZeroCopy() && !host.ForceCopy:
-		log.Info("port is up; its driver has no zero-copy, so braid fell back to copy mode")
-	default:
-		log.Info("port is up")
-	}
-	return nil
-}
-
-func xdpMode(s *bpf.Steering) string {
-	if s.Generic() {
-		return "generic"
-	}
-	return "native"
+	return err
 }
 
 func (p *port) stopSteering() {
-	if p.sockets == nil {
-		return
+	for _, m := range p.members {
+		m.stopSteering()
 	}
-	for queue := range p.sockets.FDs() {
-		_ = p.steering.Load().ClearSocket(queue) // gone already, if the device is
-	}
-}
-
-func (p *port) closeSockets(ctx context.Context) error {
-	if p.sockets == nil {
-		return nil
-	}
-	p.stopSteering()
-	if err := p.router.pipeline.Between(ctx, func() { p.ReceiveFrom(nil) }, func() { p.SendTo(nil) }); err != nil {
-		return err
-	}
-	p.releaseSockets()
-	p.router.log.Info("port has lost its sockets", "port", p.name)
-	return nil
-}
-
-func (p *port) releaseSockets() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.sockets != nil {
-		p.closed = p.queues()
-		p.closed[0].TxDropped += uint64(p.sockets.Unsent())
-		p.sockets.Close()
-		p.sockets = nil
-	}
-}
-
-func (p *port) detach() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if steering := p.steering.Swap(nil); steering != nil {
-		if err := errors.Join(steering.Close(), p.offloads.restore(p.device.Attrs().Index)); err != nil {
-			p.router.log.Warn("cannot leave the port as it was", "port", p.name, "error", err)
-		}
-	}
-	p.device = nil
 }
 
 // close is for when the pipeline has stopped.
 func (p *port) close() {
-	p.releaseSockets()
-	p.detach()
+	for _, m := range slices.Clone(p.members) {
+		p.remove(m)
+	}
 }
 
 func (p *port) checkMTU() error {
-	if p.device == nil {
+	if len(p.members) == 0 {
 		return nil
 	}
 	return hostcheck.MTU(p.device)
@@ -244,31 +221,34 @@ func (p *port) report(err error) {
 	p.problem = problem
 }
 
+// Holding returns about how many frames wait in the port for a packet.
+func (p *port) Holding() (frames int64) {
+	for _, at := range p.places {
+		frames += at.Holding()
+	}
+	return frames
+}
+
+// describe adds up the members. A bond has the modes of its slowest.
 func (p *port) describe(to *telemetry.Port) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if steering := p.steering.Load(); steering != nil {
-		to.XDPMode, to.XDP = xdpMode(steering), steering.Outcomes()
+	to.Queues, to.XDP = slices.Clone(p.closed), maps.Clone(p.detached)
+	var generic, open, copies bool
+	for _, m := range p.members {
+		generic = generic || m.steering.Generic()
+		to.XDPMode, to.XDP = xdpMode(generic), addOutcomes(to.XDP, m.steering)
+		if m.sockets != nil {
+			open, copies, to.Queues = true, copies || !m.sockets.ZeroCopy(), addQueues(to.Queues, m.sockets)
+		}
 	}
-	if to.Queues = slices.Clone(p.closed); p.sockets != nil {
-		to.Up, to.ZeroCopy, to.Queues = p.up.Load(), p.sockets.ZeroCopy(), p.queues()
-	}
+	to.Up, to.ZeroCopy = open && p.up.Load(), open && !copies
 }
 
-// queues adds the counts of the open sockets to those of the closed ones.
-func (p *port) queues() []telemetry.Queue {
-	stats, refused := p.sockets.Statistics()
-	queues := make([]telemetry.Queue, len(stats))
-	copy(queues, p.closed)
-	for i, s := range stats {
-		q := &queues[i]
-		q.RxDropped += s.Rx_dropped
-		q.RxInvalid += s.Rx_invalid_descs
-		q.RxRingFull += s.Rx_ring_full
-		q.FillRingEmpty += s.Rx_fill_ring_empty_descs
-		q.TxInvalid += s.Tx_invalid_descs
-		q.TxRingEmpty += s.Tx_ring_empty_descs
+func addOutcomes(earlier map[string]uint64, steering *bpf.Steering) map[string]uint64 {
+	sum := steering.Outcomes()
+	for outcome, n := range earlier {
+		sum[outcome] += n
 	}
-	queues[0].TxDropped += refused
-	return queues
+	return sum
 }

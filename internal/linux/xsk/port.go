@@ -12,8 +12,12 @@ import (
 	"braid/packet"
 )
 
-// refillAt is the number of missing frames that is worth a write to the fill ring.
-const refillAt = 32
+const (
+	// refillAt is the number of missing frames that is worth a write to the fill ring.
+	refillAt = 32
+	// mostUnsendable is how many packets Send gives up on between two calls of Reap.
+	mostUnsendable = 64
+)
 
 // Port implements dataplane.Port. Its sockets come and go with the device. It
 // remembers which frames the kernel has, since a closed socket returns none.
@@ -32,15 +36,18 @@ type Port struct {
 
 	_ cpu.CacheLinePad
 	// The send side.
-	tx      *Sockets
-	sending []bool // by frame
-	inTx    int
-	orphans bool // sending names frames of sockets that are gone
+	tx *Sockets
+	// sending has each packet that the kernel is sending, under the last chunk that it lies in.
+	sending    []*packet.Packet
+	inTx       int              // descriptors
+	staged     bool             // the kernel has yet to hear of some
+	unsendable []*packet.Packet // for Reap to return
+	orphans    bool             // sending names frames of sockets that are gone
 }
 
 // NewPort returns a port that has no sockets yet.
 func NewPort(name string, pool *dataplane.Pool) *Port {
-	return &Port{name: name, pool: pool, filled: make([]bool, pool.Size()), sending: make([]bool, pool.Size())}
+	return &Port{name: name, pool: pool, filled: make([]bool, pool.Size()), sending: make([]*packet.Packet, pool.Size()), unsendable: make([]*packet.Packet, 0, mostUnsendable)}
 }
 
 // Name implements dataplane.Port.
@@ -84,8 +91,10 @@ func (p *Port) Receive(_ time.Duration, _ *dataplane.Pool, batch []*packet.Packe
 		n := min(q.rx.available(), cap(batch)-len(batch), len(p.headers))
 		if n > 0 {
 			batch = p.take(q, n, batch)
+			for try := 0; p.rx.options.Jumbo && try < n && len(batch) < cap(batch) && q.rx.available() > 0; try++ {
+				batch = p.take(q, min(q.rx.available(), cap(batch)-len(batch), len(p.headers)), batch) // it stops where the kind changes
+			}
 			q.rx.consumed()
-			q.wanted, p.inFill = q.wanted+n, p.inFill-n
 		}
 		if q.wanted >= refillAt || n == 0 && q.wanted > 0 {
 			p.refill(q)
@@ -101,14 +110,22 @@ func (p *Port) Receive(_ time.Duration, _ *dataplane.Pool, batch []*packet.Packe
 	return batch
 }
 
-// take appends n received frames. It asks for all descriptors and headers
+// take appends up to n received packets. It asks for all descriptors and headers
 // before it touches one, so that their cache misses overlap.
 func (p *Port) take(q *queue, n int, batch []*packet.Packet) []*packet.Packet {
+	if p.rx.options.Jumbo && continues(q.rx.peek()) {
+		return p.takeJumbos(q, n, batch)
+	}
 	var slots [len(p.headers)]unix.XDPDesc
 	for i := range n {
-		slots[i] = *q.rx.next()
-		frame := int(slots[i].Addr / FrameSize)
-		p.filled[frame], p.headers[i], batch = false, &p.rx.memory[slots[i].Addr], append(batch, p.pool.Frame(frame))
+		if slots[i] = *q.rx.peek(); continues(&slots[i]) {
+			n = i
+			break
+		}
+		q.rx.next()
+		at := q.base + slots[i].Addr
+		frame := int(at / FrameSize)
+		p.filled[frame], p.headers[i], batch = false, &p.rx.memory[at], append(batch, p.pool.Frame(frame))
 	}
 	taken := batch[len(batch)-n:]
 	prefetch.Write(taken)
@@ -116,16 +133,35 @@ func (p *Port) take(q *queue, n int, batch []*packet.Packet) []*packet.Packet {
 	for i, pkt := range taken {
 		pkt.Reset(int(slots[i].Addr%FrameSize), int(slots[i].Len))
 	}
+	q.wanted, p.inFill = q.wanted+n, p.inFill-n
+	if q.window != nil && q.wanted-q.window.Free() > windowFrames/2 {
+		p.moveOut(taken)
+	}
 	return batch
 }
 
+// moveOut copies packets to common frames. A backlog in the pipeline would
+// otherwise hold all of a window, and its queue could receive nothing.
+func (p *Port) moveOut(batch []*packet.Packet) {
+	for i, from := range batch[:min(len(batch), p.pool.Free())] {
+		batch[i] = p.pool.Take(1)[0]
+		copy(batch[i].Reset(from.Headroom(), from.Len()), from.Bytes())
+		p.pool.Put(from)
+	}
+}
+
 func (p *Port) refill(q *queue) {
-	frames := p.pool.Take(min(q.wanted, len(q.fill.slots)-q.fill.unread()))
+	var frames []*packet.Packet
+	if n := min(q.wanted, len(q.fill.slots)-q.fill.unread()); q.window != nil {
+		frames = q.window.Take(n)
+	} else {
+		frames = p.pool.Take(n)
+	}
 	if len(frames) == 0 {
 		return
 	}
 	for _, pkt := range frames {
-		*q.fill.next() = uint64(pkt.Frame()) * FrameSize
+		*q.fill.next() = uint64(pkt.Frame())*FrameSize - q.base
 		p.filled[pkt.Frame()] = true
 	}
 	q.fill.produced()
@@ -153,27 +189,49 @@ func (p *Port) Idle(fds []int) ([]int, time.Duration) {
 
 // Send implements dataplane.Port.
 func (p *Port) Send(_ time.Duration, batch []*packet.Packet) (n int, up bool) {
-	s := p.tx
-	if s == nil || s.broken.Load() {
+	if !p.canSend() {
 		return 0, false
 	}
+	n = p.stage(batch)
+	p.flush()
+	return n, true
+}
+
+func (p *Port) canSend() bool { return p.tx != nil && !p.tx.broken.Load() }
+
+// stage writes descriptors for as many packets as there is room for.
+func (p *Port) stage(batch []*packet.Packet) int {
 	if p.orphans {
-		return 0, true
+		return 0
 	}
-	batch = batch[:min(len(batch), txSlots-p.inTx, txSlots-s.tx.unread())]
-	for _, pkt := range batch {
-		*s.tx.next() = unix.XDPDesc{Addr: uint64(pkt.Frame()*FrameSize + pkt.Headroom()), Len: uint32(pkt.Len())}
-		p.sending[pkt.Frame()] = true
-		if !s.zeroCopy {
+	s := p.tx
+	limit := min(txSlots, p.inTx+txSlots-s.tx.unread())
+	for i, pkt := range batch {
+		frame := pkt.Frame()
+		switch {
+		case p.inTx >= limit:
+			return i
+		case pkt.Headroom()+pkt.Len() <= FrameSize:
+			*s.tx.next() = unix.XDPDesc{Addr: uint64(frame*FrameSize + pkt.Headroom()), Len: uint32(pkt.Len())}
+			p.sending[frame] = pkt
+			p.inTx++
+		case p.inTx+wideChunks > limit || !p.stageWide(pkt):
+			return i
+		}
+		if p.staged = true; !s.zeroCopy {
 			prefetch.Bytes(pkt.Bytes()) // the kernel is about to copy it on this core
 		}
 	}
-	if len(batch) > 0 {
-		s.tx.produced()
-		p.inTx += len(batch)
-		s.kick()
+	return len(batch)
+}
+
+// flush hands the staged descriptors to the kernel.
+func (p *Port) flush() {
+	if p.staged {
+		p.staged = false
+		p.tx.tx.produced()
+		p.tx.kick()
 	}
-	return len(batch), true
 }
 
 // kick has the kernel take what is in the transmit ring. In copy mode it sends
@@ -199,14 +257,15 @@ func (s *Sockets) kick() {
 // Reap implements dataplane.Port.
 func (p *Port) Reap(done []*packet.Packet) (_ []*packet.Packet, pending bool) {
 	s := p.tx
+	if len(p.unsendable) > 0 {
+		done, p.unsendable = append(done, p.unsendable...), p.unsendable[:0]
+	}
 	if p.inTx == 0 || s == nil {
 		return done, false
 	}
 	if p.orphans {
-		for frame, sending := range p.sending {
-			if sending {
-				p.sending[frame], done = false, append(done, p.pool.Frame(frame))
-			}
+		for chunk := range p.sending {
+			done = p.sent(chunk, done)
 		}
 		p.inTx, p.orphans = 0, false
 		return done, false
@@ -214,11 +273,18 @@ func (p *Port) Reap(done []*packet.Packet) (_ []*packet.Packet, pending bool) {
 	s.kick()
 	if n := s.done.available(); n > 0 {
 		for range n {
-			frame := int(*s.done.next() / FrameSize)
-			p.sending[frame], done = false, append(done, p.pool.Frame(frame))
+			done = p.sent(int(*s.done.next()/FrameSize), done)
 		}
 		s.done.consumed()
 		p.inTx -= n
 	}
 	return done, p.inTx > 0 && !s.broken.Load()
+}
+
+// sent appends the packet that ends in a chunk, if one does.
+func (p *Port) sent(chunk int, done []*packet.Packet) []*packet.Packet {
+	if pkt := p.sending[chunk]; pkt != nil {
+		p.sending[chunk], done = nil, append(done, pkt)
+	}
+	return done
 }

@@ -26,6 +26,9 @@ func (r *ring[T]) next() *T {
 	return &r.slots[(r.own-1)&r.mask]
 }
 
+// peek returns the slot that next would.
+func (r *ring[T]) peek() *T { return &r.slots[r.own&r.mask] }
+
 // available returns how many slots the kernel has filled for braid.
 func (r *ring[T]) available() int { return int(r.producer.Load() - r.own) }
 

@@ -5,11 +5,13 @@ package xsk
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"braid/dataplane"
 	"braid/internal/base/mem"
 	queues "braid/internal/base/ring"
 )
@@ -22,6 +24,10 @@ const (
 	// MaxFrame is the longest frame that fits a chunk, and MaxMTU its payload.
 	MaxFrame = FrameSize - 256 - headroom
 	MaxMTU   = MaxFrame - 14
+	// MaxJumboMTU is the largest MTU with multi-buffer. Such a packet fits a wide
+	// frame, which is wideChunks chunks, with room to spare for a tunnel.
+	MaxJumboMTU = 11000
+	wideChunks  = 3
 	// MaxQueues is the size of the XDP program's socket map.
 	MaxQueues = 256
 
@@ -39,18 +45,17 @@ var ErrBusy = errors.New("another AF_XDP program holds its queue")
 // Options describes the sockets of one port.
 type Options struct {
 	Index, Queues int
-	// Frames is how many frames all queues together keep ready for the kernel.
-	Frames    int
+	// Windows are the frames of the queues from 1 on. A queue that has one
+	// registers no other memory.
+	Windows []*dataplane.Bank
+	// Frames is how many frames the other queues together keep ready for the kernel.
+	Frames int
+	// Jumbo lets a packet span several chunks. It needs HasMultiBuffer.
+	Jumbo     bool
 	ForceCopy bool
 	// BusyPoll has the dispatcher drive the NIC in place of interrupts.
 	BusyPoll bool
 }
-
-// FillFrames returns a good value for Options.Frames.
-func FillFrames(queues int) int { return max(2048, min(4096, queues*2048), queues*512) }
-
-// FramesNeeded returns the most frames that a port holds.
-func FramesNeeded(queues int) int { return FillFrames(queues) + txSlots }
 
 // Sockets are bound to every queue of one device. Each queue has a socket that
 // receives. One more socket sends, on queue 0, because several queues would
@@ -66,14 +71,17 @@ type Sockets struct {
 	zeroCopy bool
 
 	broken  atomic.Bool   // the device went down or away, with frames stuck in tx
-	refused atomic.Uint64 // frames that the driver dropped
+	refused atomic.Uint64 // frames that the driver dropped, or that were too long
 }
 
 type queue struct {
-	fd     int
-	rx     ring[unix.XDPDesc]
-	fill   ring[uint64]
-	wanted int // frames that the kernel should have and does not
+	fd      int
+	rx      ring[unix.XDPDesc]
+	fill    ring[uint64]
+	wanted  int             // frames that the kernel should have and does not
+	window  *dataplane.Bank // or nil
+	base    uint64          // where its UMEM begins in the memory
+	starved atomic.Uint64   // jumbo frames that found no wide frame
 }
 
 // Open registers memory as the device's UMEM and binds the sockets. Every port
@@ -101,12 +109,14 @@ func (s *Sockets) open(memory []byte) (err error) {
 		if err := s.openQueue(id, memory); err != nil {
 			return fmt.Errorf("queue %d: %w", id, err)
 		}
+		if id == 0 {
+			mode, err := unix.GetsockoptInt(s.queues[0].fd, unix.SOL_XDP, unix.XDP_OPTIONS)
+			if err != nil {
+				return fmt.Errorf("read the copy mode: %w", err)
+			}
+			s.zeroCopy = mode&unix.XDP_OPTIONS_ZEROCOPY != 0
+		}
 	}
-	mode, err := unix.GetsockoptInt(s.queues[0].fd, unix.SOL_XDP, unix.XDP_OPTIONS)
-	if err != nil {
-		return fmt.Errorf("read the copy mode: %w", err)
-	}
-	s.zeroCopy = mode&unix.XDP_OPTIONS_ZEROCOPY != 0
 	if err := s.openSender(); err != nil {
 		return fmt.Errorf("transmit socket: %w", err)
 	}
@@ -118,18 +128,27 @@ func (s *Sockets) openQueue(id int, memory []byte) error {
 	if err != nil {
 		return err
 	}
-	q := &queue{fd: fd, wanted: max(s.options.Frames/s.options.Queues, 1)}
+	q := &queue{fd: fd}
+	if windows := s.options.Windows; id > 0 && id <= len(windows) {
+		q.window, q.wanted, q.base = windows[id-1], windowFrames, uint64(windows[id-1].First())*FrameSize
+		memory = memory[q.base:][:windowFrames*FrameSize]
+	} else {
+		q.wanted = max(s.options.Frames/max(s.options.Queues-len(windows), 1), 1)
+	}
 	s.queues = append(s.queues, q)
 	address := s.sharing(id)
-	if id == 0 {
+	if id == 0 || q.window != nil {
 		if err := registerUMEM(fd, memory); errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("cannot lock %d bytes of frames; grant CAP_IPC_LOCK, or raise the locked-memory limit by that much for each port", len(memory))
+			return fmt.Errorf("cannot lock %d bytes of frames; grant CAP_IPC_LOCK, or raise the locked-memory limit to what \"braid doctor\" names", len(memory))
 		} else if err != nil {
 			return fmt.Errorf("register the UMEM: %w", err)
 		}
-		address = &unix.SockaddrXDP{Ifindex: uint32(s.options.Index), Flags: unix.XDP_USE_NEED_WAKEUP}
-		if s.options.ForceCopy {
+		address = &unix.SockaddrXDP{Ifindex: uint32(s.options.Index), QueueID: uint32(id), Flags: unix.XDP_USE_NEED_WAKEUP}
+		if s.options.ForceCopy || id > 0 && !s.zeroCopy {
 			address.Flags |= unix.XDP_COPY
+		}
+		if s.options.Jumbo {
+			address.Flags |= unix.XDP_USE_SG
 		}
 	}
 	size := queues.Size(q.wanted)
@@ -217,6 +236,9 @@ func (s *Sockets) FDs() []int {
 // falls back to copying without a word.
 func (s *Sockets) ZeroCopy() bool { return s.zeroCopy }
 
+// Jumbo reports whether a packet may span several chunks.
+func (s *Sockets) Jumbo() bool { return s.options.Jumbo }
+
 // Broken reports whether the sockets must be replaced.
 func (s *Sockets) Broken() bool { return s.broken.Load() }
 
@@ -225,6 +247,7 @@ func (s *Sockets) Broken() bool { return s.broken.Load() }
 func (s *Sockets) Statistics() (queues []unix.XDPStatistics, refused uint64) {
 	for _, q := range s.queues {
 		stats, _ := getOption[unix.XDPStatistics](q.fd, unix.XDP_STATISTICS)
+		stats.Rx_dropped += q.starved.Load()
 		queues = append(queues, stats)
 	}
 	tx, _ := getOption[unix.XDPStatistics](s.txFD, unix.XDP_STATISTICS)
@@ -238,17 +261,32 @@ func (s *Sockets) Unsent() int { return s.tx.unread() }
 
 // Close releases the sockets. No Port may be using them.
 func (s *Sockets) Close() {
+	// Each close waits for an RCU grace period, so they all wait together.
+	var closing sync.WaitGroup
 	s.tx.unmap()
 	s.done.unmap()
 	if s.txFD >= 0 {
-		_ = unix.Close(s.txFD)
+		closing.Go(func() { _ = unix.Close(s.txFD) })
 	}
 	for _, q := range s.queues {
 		q.rx.unmap()
 		q.fill.unmap()
-		_ = unix.Close(q.fd)
+		closing.Go(func() { _ = unix.Close(q.fd) })
 	}
+	closing.Wait()
 }
+
+// HasMultiBuffer reports whether the kernel lets a packet span several chunks,
+// as Linux does from 6.6 on. It says yes if the process may not find out.
+var HasMultiBuffer = sync.OnceValue(func() bool {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return true
+	}
+	defer unix.Close(fd)
+	// The kernel checks the flags before it finds that there is no such device.
+	return !errors.Is(unix.Bind(fd, &unix.SockaddrXDP{Flags: unix.XDP_USE_SG}), unix.EINVAL)
+})
 
 // InUse reports whether a running process has a socket on the device's first queue.
 func InUse(index int) bool {

@@ -7,6 +7,8 @@ const (
 	offsetMask                  = 0x1fff
 	// minFragment keeps the number of a packet's fragments in bounds.
 	minFragment = 480
+	// maxFragment lets the pieces of a jumbo frame fit ordinary frames.
+	maxFragment = 3700
 )
 
 // MayCut reports whether a packet may be fragmented, and is long enough to need it.
@@ -22,7 +24,7 @@ func Fragments(p *packet.Packet, mtu int) int {
 		return 1
 	}
 	header := len(ip) - len(p.Transport())
-	size, data := (mtu-header)&^7, int(be.Uint16(ip[2:]))-header
+	size, data := (min(mtu, maxFragment)-header)&^7, int(be.Uint16(ip[2:]))-header
 	if int(be.Uint16(ip[6:])&offsetMask)*8+data > 0xffff {
 		return 1
 	}
@@ -34,7 +36,7 @@ func Fragments(p *packet.Packet, mtu int) int {
 func Fragment(p *packet.Packet, mtu int, rest []*packet.Packet) {
 	ip, data := p.Network(), p.Transport()
 	header := len(ip) - len(data)
-	size, field := (mtu-header)&^7, be.Uint16(ip[6:])
+	size, field := (min(mtu, maxFragment)-header)&^7, be.Uint16(ip[6:])
 	for i, f := range rest {
 		piece := data[(i+1)*size : min((i+2)*size, len(data))]
 		f.CopyHeaders(p, len(piece))
