@@ -45,8 +45,8 @@ func within(what string, got, want, least, most float64) error {
 	return nil
 }
 
-// policers returns the number of tcx programs on the egress of r1.
-func policers(t *testing.T, line *lab.Line) (n int) {
+// egressPrograms returns the number of tcx programs on the egress of r1.
+func egressPrograms(t *testing.T, line *lab.Line) (n int, err error) {
 	t.Helper()
 	device, err := line.Router.LinkByName("r1")
 	check(t, err)
@@ -57,6 +57,13 @@ func policers(t *testing.T, line *lab.Line) (n int) {
 		}
 		return err
 	})
+	return n, err
+}
+
+// policers is egressPrograms, for the tests that need tcx.
+func policers(t *testing.T, line *lab.Line) int {
+	t.Helper()
+	n, err := egressPrograms(t, line)
 	if errors.Is(err, unix.EINVAL) {
 		t.Skip("this kernel has no tcx")
 	}
@@ -256,5 +263,47 @@ func TestPuntsKeepToTheRate(t *testing.T) {
 	punted := r.settle().sum("braid_punted_packets_total")
 	if dropped := float64(r.status().Ports[1].Policed); dropped < punted/2 || dropped >= punted {
 		t.Errorf("%.0f of %.0f punts were over the rate", dropped, punted)
+	}
+}
+
+func TestGuestTheRateHoldsOnAVLANAndABond(t *testing.T) {
+	for name, layout := range map[string]func(*testing.T, *lab.Line){
+		"VLAN": func(t *testing.T, line *lab.Line) {
+			optional(t, line.Router, "ip link add link r1 name r1.7 up type vlan id 7")
+			sh(t, line.Router, "ip addr add 198.18.7.1/24 dev r1.7; ip route add 198.18.1.2 via 198.18.7.2")
+			sh(t, line.Right, "ip link add link b0 name b0.7 up type vlan id 7; ip addr add 198.18.7.2/24 dev b0.7")
+		},
+		"bond": func(t *testing.T, line *lab.Line) {
+			optional(t, line.Router, "ip link add both type bond mode active-backup")
+			sh(t, line.Router, `ip addr flush dev r1; ip link set r1 down; ip link set r1 name m0; ip link set both name r1
+				ip link set m0 master r1; ip link set r1 up; ip addr add 198.18.1.1/24 dev r1`)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			line, side := withSideHost(t)
+			layout(t, line)
+			sh(t, side, "ping -c1 -w10 198.18.1.2")
+			if policed(t, line, side) {
+				t.Fatal("packets are lost without braid")
+			}
+			r := startRouter(t, line.Router, "--config", writeFile(t, "braid.yaml", shaped("rate: 100kbit")))
+			if !policed(t, line, side) || r.status().Ports[1].Policed == 0 {
+				t.Error("Linux forwards more than the port's rate")
+			}
+		})
+	}
+}
+
+func TestGuestAKernelWithoutTCXGetsOneWarning(t *testing.T) {
+	line := newLine(t, 1)
+	r := startRouter(t, line.Router, "--config", writeFile(t, "braid.yaml", "ports: [{name: r0, rate: 1G}, {name: r1, rate: 1G}]"))
+	r.ask("reload")
+	warm(t, line)
+	want := 0
+	if _, err := egressPrograms(t, line); err != nil {
+		want = 1
+	}
+	if log := r.Output(); strings.Count(log, "rate does not hold") != want || strings.Count(log, "Linux 6.6") != want {
+		t.Errorf("%d warnings are due", want)
 	}
 }
