@@ -55,7 +55,8 @@ func TestAReloadNamesWhatItRemoved(t *testing.T) {
 	}
 	check(t, os.WriteFile(config, []byte(tunnel+first), 0o600))
 	contains(t, r.ask("reload"), "removed drop rules: no-smb\n", "changed the matches of drop rules: no-telnet\n")
-	check(t, os.WriteFile(config, []byte(tunnel[:strings.Index(tunnel, "tunnels:")]), 0o600))
+	head, _, _ := strings.Cut(tunnel, "tunnels:")
+	check(t, os.WriteFile(config, []byte(head), 0o600))
 	contains(t, r.ask("reload"), "removed tunnels: other\n", "removed drop rules: no-telnet\n", "in the clear")
 	r.awaitLog(`removed tunnels" names=other`)
 	r.awaitLog(`removed drop rules" names=no-smb`)

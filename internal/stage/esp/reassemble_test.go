@@ -51,9 +51,9 @@ func TestFragmentsInAnyOrderGiveTheFrame(t *testing.T) {
 		n := rapid.IntRange(17, MaxReassembled-54).Draw(t, "bytes")
 		frame := whole(rapid.Bool().Draw(t, "v6"), n)
 		var pieces []*packet.Packet
-		for from, to := 0, 0; from < n; from = to {
-			to = min(from+8*rapid.IntRange(1, min(n/8-1, 200)).Draw(t, "blocks"), n)
-			pieces = append(pieces, cut(frame, 7, from, to))
+		for from := 0; from < n; {
+			to := min(from+8*rapid.IntRange(1, min(n/8-1, 200)).Draw(t, "blocks"), n)
+			pieces, from = append(pieces, cut(frame, 7, from, to)), to
 		}
 		for i, p := range rapid.Permutation(pieces).Draw(t, "order") {
 			got, verdict := r.Add(0, p)
