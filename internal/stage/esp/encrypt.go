@@ -32,13 +32,17 @@ type Encrypter struct {
 type outbound struct {
 	*Sender
 	tunnel *Tunnel
+	// These repeat the Sender's, which saves the dispatcher a cache miss for each packet of a hub.
+	*sequence
+	esn bool
 }
 
 // Encrypter returns the stage for the outbound direction of tunnels that are open.
 func (k *Keyring) Encrypter(g Group, host Host, routed bool) *Encrypter {
 	e := &Encrypter{senders: make([]outbound, len(g.Tunnels)), first: g.First, host: host, routed: routed}
 	for i, t := range g.Tunnels {
-		e.senders[i] = outbound{k.Sender(t), t}
+		s := k.Sender(t)
+		e.senders[i] = outbound{s, t, s.sequence, s.esn}
 	}
 	return e
 }

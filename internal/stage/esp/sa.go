@@ -22,7 +22,6 @@ type Association struct {
 // outlive many. The workers read it, and the dispatcher writes only its sequence.
 type Sender struct {
 	cipher
-	*sequence
 	// ivOffset is added to a sequence number to give the IV. It is random and never stored,
 	// since a backup would bring it back. If k Senders send n packets in all with one key,
 	// the chance that any two packets share an IV is below k·n/2⁶⁴.
@@ -30,6 +29,7 @@ type Sender struct {
 	outer    header
 	path     path
 	local    netip.Addr
+	*sequence
 }
 
 // NewSender returns an association whose first packet gets the number after last. It

@@ -21,6 +21,7 @@ type sequence struct {
 	// wake tells the keyring of that, once in two million packets.
 	wake   chan<- struct{}
 	counts counts
+	_      [32]byte // to 128 bytes, so that all which a packet needs is in one cache line
 }
 
 func newSequence(last, reserved uint64, wake chan<- struct{}) *sequence {
