@@ -13,7 +13,8 @@ func detachCommand() *cobra.Command {
 		Use:   "detach --port IF [--port IF ...]",
 		Short: "Remove the XDP program that a fail-closed braid has left",
 		Long: `A braid that encrypts or filters leaves its XDP program attached when it ends, and
-that drops transit traffic. After detach, Linux forwards all of it, in the clear.`,
+that drops transit traffic. After detach, Linux forwards all of it, in the clear.
+It also switches on the offloads that a killed braid has left off.`,
 		Args: cobra.NoArgs,
 	}
 	ports := cmd.Flags().StringSlice("port", nil, "an interface `IF`; give one flag for each")

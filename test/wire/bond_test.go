@@ -81,16 +81,20 @@ func membersOfFlows(t *testing.T, line *lab.Line, members ...int) (taken []int) 
 // failOver runs a command in the router while packets flow to the right, and another time while they flow back.
 func failOver(t *testing.T, line *lab.Line, there, back string) {
 	t.Helper()
-	s := stream(line, 600*time.Millisecond)
+	s := stream(line, 500*time.Millisecond)
 	s.Flows = 8
 	for _, command := range []string{there, back} {
+		var lasted time.Duration
 		result := during(t, s, func() {
 			time.Sleep(300 * time.Millisecond)
+			start := time.Now()
 			sh(t, line.Router, command)
+			lasted = time.Since(start)
 		})
-		if survived(t, result, time.Second); result.Received < result.Sent*2/3 {
-			t.Errorf("%s: %+v", command, result)
-		}
+		survived(t, result, lasted+time.Second)
+		after := s
+		after.Duration = 60 * time.Millisecond
+		intact(t, send(t, after))
 		s.From, s.To, s.Dst = line.Right, line.Left, netip.AddrPortFrom(lab.Left4, 9000)
 	}
 }
@@ -183,6 +187,7 @@ func TestGuestBondMembersComeAndGo(t *testing.T) {
 	if out, err := try(line.Left, "ping -c1 -W0.5 198.18.1.2"); err == nil || strings.Count(sh(t, line.Router, "ip link show master r1"), "prog/xdp") != 2 {
 		t.Errorf("the members have no guards:\n%s", out)
 	}
+	contains(t, refused(t, line.Router, 1, self("run --port r1 --control none")), "left its guard on r1")
 	succeeds(t, line.Router, self("detach --port r0 --port r1"))
 	sh(t, line.Left, "ping -c1 -w10 198.18.1.2")
 }
@@ -199,7 +204,7 @@ func TestGuestDevicesThatAreNoPorts(t *testing.T) {
 	for port, want := range map[string]string{"rr": "mode balance-rr", "m0": "give rr as the port", "red": "it is a VRF"} {
 		contains(t, refused(t, line.Router, 1, self("run --control none --port "+port)), want)
 	}
-	awaitPortUp(t, startRouter(t, line.Router, "--bypass-host-policy"), "r0", 1)
+	awaitPortUp(t, startRouter(t, line.Router), "r0", 1)
 }
 
 // A container often has nothing but such a device.
@@ -208,11 +213,20 @@ func TestGuestAVLANOrMacvlanAsThePort(t *testing.T) {
 		line := newLine(t, 1)
 		optional(t, line.Router, "ip addr flush r1; ip link set r1 down; ip link set r1 name lower up; ip link add link lower name r1 up type "+kind+"; ip addr add 198.18.1.1/24 dev r1")
 		sh(t, line.Right, peer)
-		r := startRouter(t, line.Router)
-		contains(t, sh(t, line.Left, "ping -c1 -w10 198.18.1.2; ping -c5 -i0.02 -W5 198.18.1.2"), "5 received")
-		if m := r.settle(); m.sum("braid_rx_packets_total", "r1") < 5 || m.sum("braid_tx_packets_total", "r1") < 5 {
-			t.Errorf("%s:\n%s", kind, r.ask("status"))
+		for _, parent := range [][]string{nil, {"--port", "lower"}} {
+			if parent != nil && testing.Short() {
+				break
+			}
+			socket := shortDir(t) + "/control"
+			p, err := line.Router.Braid(t.Context(), append(parent, "--port", "r0", "--port", "r1", "--control", socket)...)
+			check(t, err)
+			r := adopt(t, p, socket)
+			contains(t, sh(t, line.Left, "ping -c1 -w10 198.18.1.2; ping -c5 -i0.02 -W5 198.18.1.2"), "5 received")
+			if m := r.settle(); m.sum("braid_rx_packets_total", "r1") < 5 || m.sum("braid_tx_packets_total", "r1") < 5 {
+				t.Errorf("%s %v:\n%s", kind, parent, r.ask("status"))
+			}
+			r.stop()
 		}
-		r.stop()
+		contains(t, refused(t, line.Router, 1, self("run --port r1 --port lower --control none")), "leave it out of the ports")
 	}
 }

@@ -95,9 +95,10 @@ func TestTheServiceTakesOverItsGuards(t *testing.T) {
 func TestAnUnmarkedGuardCanBeHandedOver(t *testing.T) {
 	line := newLine(t, 1)
 	attachOther(t, line.Router, "r1", "braid_steer")
-	advice := refused(t, line.Router, 1, asService(t, "run --port r0 --port r1 --control none"))
+	closed := closedConfig(t)
+	advice := refused(t, line.Router, 1, asService(t, "run --port r0 --port r1 --control none "+closed))
 	sh(t, line.Router, regexp.MustCompile(`ip link property add [^"]*`).FindString(advice))
-	startService(t, line.Router, "").stop()
+	startService(t, line.Router, closed).stop()
 
 	// The package's script does it for the operator.
 	attachOther(t, line.Router, "r1", "braid_steer")

@@ -73,6 +73,10 @@ func Driver(name string) string {
 // IsVirtual reports whether a link's sender is software, which may leave
 // checksums for a hardware that is not there.
 func IsVirtual(link netlink.Link) bool {
+	if link.Type() == "bond" {
+		members, _ := Members(link)
+		return slices.ContainsFunc(members, func(m Member) bool { return IsVirtual(m.Link) })
+	}
 	return link.Type() != "device" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, Driver(link.Attrs().Name))
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"braid/internal/config"
+	"braid/internal/linux/hostcheck"
 	"braid/internal/stage/classify"
 )
 
@@ -22,8 +23,12 @@ const namesInALine = 100
 func (r *router) keepGuards(devices []netlink.Link) error {
 	var guarded []string
 	for _, device := range devices {
-		if a := device.Attrs(); a.Xdp != nil && a.Xdp.Attached {
-			guarded = append(guarded, a.Name)
+		members, err := hostcheck.Members(device)
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(members, func(m hostcheck.Member) bool { return m.Attrs().Xdp != nil && m.Attrs().Xdp.Attached }) {
+			guarded = append(guarded, device.Attrs().Name)
 		}
 	}
 	if len(guarded) == 0 || r.cfg.FailsClosed() {
