@@ -35,9 +35,12 @@ go_tool() {
 nfpm_tool() { go_tool nfpm github.com/goreleaser/nfpm/v2/cmd/nfpm 2.48.0; }
 
 # The programs that the tests drive.
-test_packages=(iproute2 iputils-ping iputils-tracepath traceroute iperf3 ethtool nftables iptables procps
+test_packages=(iproute2 iputils-ping iputils-tracepath traceroute iperf3 ethtool nftables iptables conntrack procps
 	tshark python3-scapy python3-cryptography prometheus systemd tmux bird2 frr openssl)
 
 # What scripts/qemu needs besides, and the programs that only its kernels can run.
 guest_packages=(qemu-system-x86 busybox-static cpio kmod xz-utils zstd
-	conntrack strongswan-charon strongswan-swanctl libstrongswan-standard-plugins)
+	strongswan-charon strongswan-swanctl libstrongswan-standard-plugins)
+
+# The firewalls whose rulesets scripts/rulesets records.
+ruleset_packages=(ufw firewalld dbus nftables iptables)
