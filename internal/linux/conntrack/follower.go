@@ -96,7 +96,7 @@ type Follower struct {
 	polled           time.Duration
 	connections      []connection    // by ID
 	due              []time.Duration // by ID; apart, so that a sweep reads little
-	swept            int
+	unswept          int             // how many this sweep has yet to pass
 	sweepStarted     time.Duration
 	jobs             []job
 	epoch            uint32   // of the tallies, and of the jobs at hand
@@ -161,7 +161,7 @@ func (f *Follower) Policy() Policy { return f.host.Load().Policy }
 // Ruleset returns the ruleset as last read.
 func (f *Follower) Ruleset() *firewall.Ruleset { return f.host.Load().ruleset }
 
-// Counts returns figures that are at most a tenth of a second old.
+// Counts returns figures as of the last sweep, of which there are ten a second.
 func (f *Follower) Counts() Counts {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()

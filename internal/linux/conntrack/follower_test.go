@@ -154,10 +154,18 @@ func TestOutlivesTheTimeoutAndThenExpires(t *testing.T) {
 	r.await("forward", tuples...)
 	// Linux sees none of these packets, so only the follower keeps the entries.
 	var last time.Time
-	for began := time.Now(); time.Since(began) < timeout*3/2; time.Sleep(20 * time.Millisecond) {
+	for began, port := time.Now(), 1000; time.Since(began) < timeout*3/2; {
 		last = time.Now()
 		for _, tuple := range tuples {
 			r.look(tuple)
+		}
+		// New connections must not keep the follower from the old.
+		for range 20 {
+			port++
+			for range 3 {
+				r.forward(r.frame(outbound(true, track.UDP, port), 0, 0))
+			}
+			time.Sleep(time.Millisecond)
 		}
 	}
 	for _, tuple := range tuples {

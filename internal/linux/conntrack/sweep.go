@@ -48,21 +48,17 @@ func (f *Follower) schedule(id track.ID, now time.Duration) {
 func (f *Follower) sweep() (more bool) {
 	defer f.flush()
 	now := f.table.Now()
-	if f.swept == len(f.due) {
-		if now-f.sweepStarted < sweepPeriod {
-			return false
-		}
-		f.swept, f.sweepStarted = 0, now
+	if f.unswept == 0 && now-f.sweepStarted >= sweepPeriod {
+		f.unswept, f.sweepStarted = len(f.due), now
 		f.publish()
 	}
-	budget := duePerTurn
-	for ; f.swept < len(f.due) && budget > 0; f.swept++ {
-		if f.due[f.swept] <= now {
+	for budget := duePerTurn; f.unswept > 0 && budget > 0; {
+		if f.unswept--; f.due[f.unswept] <= now {
 			budget--
-			f.visit(track.ID(f.swept), now)
+			f.visit(track.ID(f.unswept), now)
 		}
 	}
-	return f.swept < len(f.due)
+	return f.unswept > 0
 }
 
 func (f *Follower) visit(id track.ID, now time.Duration) {

@@ -1,16 +1,19 @@
 package firewall
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"strings"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
 var be, ne = binary.BigEndian, binary.NativeEndian
+
+// headerSize covers the netlink header and netfilter's.
+const headerSize = unix.NLMSG_HDRLEN + 4
 
 // attributes is a run of netlink attributes. The package decodes them itself
 // because google/nftables leaves out the expressions that it does not know.
@@ -59,48 +62,64 @@ type object struct {
 
 // session keeps the first error of a series of requests.
 type session struct {
-	conn *netlink.Conn
-	err  error
+	fd  int
+	err error
 }
 
 func dial() *session {
-	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
-	return &session{conn, err}
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_NETFILTER)
+	return &session{fd, err}
 }
 
-func (s *session) close() {
-	if s.conn != nil {
-		_ = s.conn.Close()
-	}
-}
+func (s *session) close() { _ = unix.Close(s.fd) }
 
 // ask sends a request whose attributes 1, 2 and so on are the names.
-func (s *session) ask(kind int, flags netlink.HeaderFlags, family uint8, names ...string) (objects []object) {
+func (s *session) ask(kind, flags uint16, family uint8, names ...string) (objects []object) {
 	if s.err != nil {
 		return nil
 	}
-	encoder := netlink.NewAttributeEncoder()
+	request := make([]byte, headerSize)
 	for i, name := range names {
-		encoder.String(uint16(i+1), name)
+		request = ne.AppendUint16(ne.AppendUint16(request, uint16(4+len(name)+1)), uint16(i+1))
+		request = append(request, padded([]byte(name), (len(name)+4)&^3)...)
 	}
-	body, err := encoder.Encode()
-	if s.err = err; err != nil {
-		return nil
-	}
-	var messages []netlink.Message
-	messages, s.err = s.conn.Execute(netlink.Message{
-		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | kind), Flags: netlink.Request | flags},
-		Data:   append([]byte{family, 0, 0, 0}, body...),
-	})
-	for _, m := range messages {
-		if len(m.Data) > 4 {
-			objects = append(objects, object{m.Data[0], m.Data[4:]})
+	ne.PutUint32(request, uint32(len(request)))
+	ne.PutUint16(request[4:], unix.NFNL_SUBSYS_NFTABLES<<8|kind)
+	ne.PutUint16(request[6:], unix.NLM_F_REQUEST|flags)
+	request[unix.NLMSG_HDRLEN] = family
+	_, s.err = unix.Write(s.fd, request)
+	// The kernel walks a set from its start for every datagram, so large ones matter.
+	buf := make([]byte, 64<<10)
+	for s.err == nil {
+		var n int
+		if n, s.err = unix.Read(s.fd, buf); s.err != nil {
+			break
+		}
+		for b := bytes.Clone(buf[:n]); len(b) >= headerSize; {
+			size := int(ne.Uint32(b))
+			if size < headerSize || size > len(b) {
+				s.err = unix.EMSGSIZE
+				return nil
+			}
+			if kind := ne.Uint16(b[4:]); kind == unix.NLMSG_DONE || kind == unix.NLMSG_ERROR {
+				if code := int32(ne.Uint32(b[unix.NLMSG_HDRLEN:])); code < 0 {
+					s.err = unix.Errno(-code)
+				}
+				return objects
+			}
+			objects = append(objects, object{b[unix.NLMSG_HDRLEN], b[headerSize:size]})
+			b = b[min((size+3)&^3, len(b)):]
+		}
+		if flags&unix.NLM_F_DUMP == 0 {
+			break
 		}
 	}
 	return objects
 }
 
-func (s *session) dump(kind int) []object { return s.ask(kind, netlink.Dump, unix.NFPROTO_UNSPEC) }
+func (s *session) dump(kind uint16) []object {
+	return s.ask(kind, unix.NLM_F_DUMP, unix.NFPROTO_UNSPEC)
+}
 
 func (s *session) generation() int {
 	for _, o := range s.ask(unix.NFT_MSG_GETGEN, 0, unix.NFPROTO_UNSPEC) {

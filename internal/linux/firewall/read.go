@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -75,7 +74,7 @@ func (s *session) ruleset() *Ruleset {
 	for _, t := range tables {
 		for name, set := range t.sets {
 			if set.consulted && !set.dynamic && !t.dormant {
-				set.fill(t, s.ask(unix.NFT_MSG_GETSETELEM, netlink.Dump, t.family, t.name, name))
+				set.fill(t, s.ask(unix.NFT_MSG_GETSETELEM, unix.NLM_F_DUMP, t.family, t.name, name))
 			}
 		}
 	}

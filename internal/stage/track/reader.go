@@ -119,7 +119,7 @@ func (r *Reader) Find(i int, in Side) (*Flow, packet.Verdict) {
 		}
 		return f, packet.Forward
 	}
-	r.table.miss(f, r.epoch)
+	r.countMiss(f)
 	return nil, verdict
 }
 
@@ -141,7 +141,7 @@ func (r *Reader) refuse(f *Flow) packet.Verdict {
 // Rerouted is for a packet that Find let pass but whose route does not lead to
 // its flow's Egress. It has the flow judged again, and returns the reason to punt.
 func (r *Reader) Rerouted(i int) packet.Verdict {
-	r.table.miss(&r.flows[i], r.epoch)
+	r.countMiss(&r.flows[i])
 	return puntMoved
 }
 

@@ -1,6 +1,9 @@
 package track
 
-import "sync/atomic"
+import (
+	"math/rand/v2"
+	"sync/atomic"
+)
 
 const (
 	// A flow is reported at its third miss, which spares the writer name
@@ -8,6 +11,9 @@ const (
 	firstReport    = 3
 	slowestReports = 1024
 	queuedReports  = 4096
+	// A flow takes another's counter only once in so many tries. If it always did,
+	// two flows that alternate would never be reported.
+	displaceOdds = 4
 )
 
 // Report asks the writer to look at a direction whose packets go to Linux.
@@ -54,19 +60,21 @@ func (t *Table) NextReport() (r Report, ok bool) {
 	return r, true
 }
 
-// missesOf returns the word that holds a tag of the flow and its count of
-// misses. Flows that share a word displace each other, and readers may lose each
-// other's counts; either only delays a report.
+// missesOf returns the word that holds a tag of the flow and its count of misses.
+// Readers may lose each other's counts, which only delays a report.
 func (t *Table) missesOf(hash uint64) *atomic.Uint32 {
 	return &t.misses[int(hash)&(len(t.misses)-1)]
 }
 
-// miss counts a packet that goes to Linux. Each epoch counts afresh.
-func (t *Table) miss(f *Flow, epoch uint32) {
-	word, tag := t.missesOf(f.hash), (uint32(f.hash>>32)+epoch)<<12
+// countMiss counts a packet that goes to Linux. Each epoch counts afresh.
+func (r *Reader) countMiss(f *Flow) {
+	t := r.table
+	word, tag := t.missesOf(f.hash), (uint32(f.hash>>32)+r.epoch)<<12
 	count := uint32(1)
 	if old := word.Load(); old>>12 == tag>>12 {
 		count += old - tag
+	} else if old != 0 && rand.Uint32()%displaceOdds != 0 {
+		return
 	}
 	due := count == firstReport || count > 2*firstReport && count&(count-1) == 0
 	if due && !t.reports.push(&f.from, f.in) {

@@ -202,6 +202,29 @@ func TestReportsAreLateRareAndBounded(t *testing.T) {
 	}
 }
 
+func TestFlowsThatShareACounterAreAllReported(t *testing.T) {
+	table, r := newTable(t, 1), rand.New(rand.NewPCG(6, 6))
+	reader, waiting := table.NewReader(1), map[Tuple]*packet.Packet{}
+	var order []Tuple
+	for range 2 * len(table.misses) {
+		tuple := randomTuple(r, false, UDP)
+		order, waiting[tuple] = append(order, tuple), packetOf(tuple)
+	}
+	for range 1000 {
+		for _, tuple := range order {
+			if p := waiting[tuple]; p != nil {
+				find(reader, p, inside)
+			}
+			if report, ok := table.NextReport(); ok {
+				delete(waiting, report.Tuple)
+			}
+		}
+	}
+	if len(waiting) > 0 {
+		t.Errorf("%d of %d flows were never reported", len(waiting), len(order))
+	}
+}
+
 // While the writer churns and the index grows, a reader may miss but never errs.
 func TestReadersBesideTheWriter(t *testing.T) {
 	const n = 3000
