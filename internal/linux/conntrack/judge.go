@@ -37,7 +37,7 @@ func (h *host) asks(t track.Tuple) bool {
 
 // stateless reports whether the ruleset alone decides about a query's flow.
 func (h *host) stateless(q *query) bool {
-	return !h.ruleset.Conntrack(version(q.tuple)) && !(q.found && q.entry.translated())
+	return !h.ruleset.Conntrack(version(q.tuple)) && (!q.found || !q.entry.translated())
 }
 
 // decision is a verdict on one direction, with its grounds.
@@ -83,7 +83,7 @@ func (h *host) fitness(q *query, arrives track.Tuple) decision {
 		return decision{verdict: track.PuntNew, why: "conntrack has no entry for it"}
 	case e.special:
 		return decision{verdict: track.PuntSpecial, why: "its conntrack entry has a helper, a zone, an offload or the like"}
-	case e.translated() && !(h.ruleset.NAT(v) && h.ruleset.Conntrack(v)):
+	case e.translated() && (!h.ruleset.NAT(v) || !h.ruleset.Conntrack(v)):
 		return decision{verdict: track.PuntSpecial, why: "its conntrack entry has a translation, but the ruleset no longer has NAT"}
 	case e.isTCP() && e.tcpState > tcpEstablished && e.tcpState <= tcpClosed:
 		return decision{verdict: track.PuntClosing, why: "it is closing"}

@@ -152,9 +152,9 @@ func (r *rig) endsWithinASecond(tuples ...track.Tuple) {
 	}
 }
 
-func (r *rig) conntrack(arguments string) string {
+func (r *rig) conntrack(arguments string) {
 	r.t.Helper()
-	return r.Gateway.Run("", append([]string{"conntrack"}, strings.Fields(arguments)...)...)
+	r.Gateway.Run("", append([]string{"conntrack"}, strings.Fields(arguments)...)...)
 }
 
 func (r *rig) entry(t track.Tuple) (entry, bool) {

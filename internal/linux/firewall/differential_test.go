@@ -31,6 +31,13 @@ const translations = `table inet nat {
 }
 `
 
+// boundaries look at packets around the points where Linux changes them.
+var boundaries = []string{
+	"prerouting priority -201; ct state invalid", "prerouting priority -200; ct state invalid", "prerouting priority -199; ct state invalid",
+	"prerouting priority -101; ip daddr 198.18.1.1", "prerouting priority -100; ip daddr 198.18.1.1", "prerouting priority -99; ip daddr 198.18.1.1",
+	"postrouting priority 99; ip saddr 198.18.1.1", "postrouting priority 100; ip saddr 198.18.1.1", "postrouting priority 101; ip saddr 198.18.1.1",
+}
+
 // plainVariant returns a plain packet with random values in what braid does not know.
 func plainVariant(g *natlab.Gateway, r *rand.Rand, t track.Tuple) []byte {
 	ttl, class := []uint8{2, 64, 65, 255}[r.IntN(4)], []uint8{0, 0xb8, 2}[r.IntN(3)]
@@ -73,18 +80,21 @@ func TestJudgementsAgreeWithLinux(t *testing.T) {
 		seeds = 40
 	}
 	outcomes, refused := map[firewall.Outcome]int{}, 0
-	for seed := range seeds {
+	for seed := -len(boundaries); seed < seeds; seed++ {
 		a := author{rand.New(rand.NewPCG(uint64(seed), 0))}
-		script, load := "", exec.Command("nft", "-f", "-")
-		if seed%3 == 0 {
-			g.Nft("flush ruleset\n" + translations)
+		script, load := "flush ruleset\n"+translations, exec.Command("nft", "-f", "-")
+		switch {
+		case seed < 0:
+			script += "table inet t { chain c { type filter hook " + boundaries[^seed] + " drop; }; }\n"
+		case seed%3 == 0:
+			g.Nft(script)
 			script, load = a.iptables(seed%2 == 0), exec.Command([]string{"ip6tables", "iptables"}[seed%2]+"-nft-restore")
-		} else {
-			script = "flush ruleset\n" + translations + a.nft()
+		default:
+			script += a.nft()
 		}
 		load.Stdin = strings.NewReader(script)
 		if out, err := load.CombinedOutput(); err != nil {
-			if refused++; refused > 5+seeds/4 {
+			if refused++; seed < 0 || refused > 5+seeds/4 {
 				t.Fatalf("too many of the random rulesets do not load; the last:\n%s", out)
 			}
 			continue

@@ -161,7 +161,10 @@ func meta(a attributes) step {
 	case metaSecpath:
 		return func(w *walk) bool { return w.setAnswer(to, w.fromIPsec()) }
 	case unix.NFT_META_SKUID, unix.NFT_META_SKGID, unix.NFT_META_CGROUP:
-		return func(w *walk) bool { return (w.flow.In == nil || w.flow.Out == nil) && w.doubt(to, 4, "a local socket") }
+		return func(w *walk) bool {
+			// A packet that came by a veth keeps its sender's socket until IP receives it.
+			return (w.flow.In == nil || w.flow.Out == nil || w.hook == ingress) && w.doubt(to, 4, "a local socket")
+		}
 	case unix.NFT_META_LEN:
 		return unknown(to, 4, "the packet's length")
 	case unix.NFT_META_PRANDOM:
