@@ -52,6 +52,8 @@ type view struct {
 	tracked bool
 	// tagged says that a VLAN tag may hide the IP header.
 	tagged bool
+	// unsure says that the packet may never meet the chain looking like this.
+	unsure bool
 }
 
 // path takes the packet through the hooks, until a chain does not accept it.
@@ -116,6 +118,7 @@ func (w *walk) chains(h hook, v view, from, to int32) {
 	v.hook = h
 	for _, c := range w.ruleset.hooks[h] {
 		if from <= c.priority && c.priority <= to {
+			v.unsure = c.priority == from || c.priority == to
 			w.base(c, v)
 		}
 	}
@@ -127,7 +130,7 @@ func (w *walk) device(h hook, top *Device, v view) {
 	for i := -1; i < len(top.Lower); i++ {
 		d := top
 		if i >= 0 {
-			d = top.Lower[i]
+			d, v.unsure = top.Lower[i], true
 			v.tagged = h == egress || slices.ContainsFunc(top.Lower, func(d *Device) bool { return d.Kind == "vlan" })
 		}
 		if h == ingress {

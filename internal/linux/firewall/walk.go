@@ -116,7 +116,7 @@ func (w *walk) base(c *chain, v view) {
 		return
 	}
 	w.view = v
-	if back, returns := w.chain(c, reach{}, 0); returns && c.drops {
+	if back, returns := w.chain(c, reach{some: v.unsure}, 0); returns && c.drops {
 		w.drop(c, 0, back)
 	}
 }
