@@ -3,6 +3,7 @@ package conntrack
 import (
 	"context"
 	"fmt"
+	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -152,9 +153,18 @@ func (r *rig) endsWithinASecond(tuples ...track.Tuple) {
 	}
 }
 
+// conntrack runs the tool, which now and then stops halfway with a protocol error.
 func (r *rig) conntrack(arguments string) {
 	r.t.Helper()
-	r.Gateway.Run("", append([]string{"conntrack"}, strings.Fields(arguments)...)...)
+	for try := 0; ; try++ {
+		out, err := exec.Command("conntrack", strings.Fields(arguments)...).CombinedOutput()
+		if err == nil || try > 0 && strings.Contains(string(out), " 0 flow entries") {
+			return
+		}
+		if try == 3 || !strings.Contains(string(out), "Protocol error") {
+			r.t.Fatalf("conntrack %s: %v\n%s", arguments, err, out)
+		}
+	}
 }
 
 func (r *rig) entry(t track.Tuple) (entry, bool) {
