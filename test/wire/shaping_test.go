@@ -253,6 +253,22 @@ func TestThePolicerFollowsReloadsAndDevices(t *testing.T) {
 	expect("after SIGKILL", 0)
 }
 
+// Without CAP_SYS_ADMIN, braid cannot read the name of a tc program that it finds on a port.
+func TestTheServiceKnowsItsOwnPolicer(t *testing.T) {
+	line, dir := newLine(t, 1), shortDir(t)
+	policers(t, line)
+	warm(t, line)
+	check(t, errors.Join(os.Chmod(dir, 0o755), os.WriteFile(dir+"/braid.yaml", []byte(shaped("rate: 1Gbit")), 0o644)))
+	r := startService(t, line.Router, "--config "+dir+"/braid.yaml")
+	if n := policers(t, line); n != 1 {
+		t.Fatalf("the port has %d policers", n)
+	}
+	// The warning about this link shows that braid has looked at tc again.
+	sh(t, line.Router, "ip link add later link r0 type macvlan mode bridge")
+	awaitLog(t, r, "outgoing traffic of later")
+	onFastPath(t, line, r)
+}
+
 // Linux forwards a packet with IP options, which braid punts.
 func TestPuntsKeepToTheRate(t *testing.T) {
 	line := newLine(t, 1)
