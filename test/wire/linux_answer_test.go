@@ -3,6 +3,7 @@ package wire_test
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -83,6 +84,48 @@ func TestTCThatComesLaterIsLeftToLinux(t *testing.T) {
 	s.Sizes, s.WarmUp = []int{1208}, 200*time.Millisecond
 	if result := send(t, s); result.Rate > 115 || result.Received == 0 {
 		t.Errorf("%.0f packets a second of 10,000 bits left a qdisc of 1 Mbit/s", result.Rate)
+	}
+	r.stop()
+	contains(t, refused(t, line.Router, 1, self("run --port r0 --port r1 --control none")), "tc qdisc tbf on r1", "--bypass-host-policy")
+	onFastPath(t, line, startRouter(t, line.Router, "--bypass-host-policy"))
+}
+
+// Each case changes a host whose traffic braid carries, and has doctor's words and the punts' reason.
+func TestDoctorNamesWhatIsLeftToLinux(t *testing.T) {
+	const group = "ip nexthop add id 1 via 198.18.1.2 dev r1; ip nexthop add id 2 via 198.18.1.2 dev r1; ip nexthop add id 3 group 1/2 %s; ip route add 198.18.1.2 nhid 3"
+	for name, c := range map[string]struct{ change, flags, doctor, reason string }{
+		"a plain group":     {change: fmt.Sprintf(group, ""), doctor: `ECMP +carried`},
+		"a resilient group": {change: fmt.Sprintf(group, "type resilient buckets 8"), doctor: `routes +.*left to Linux.*198\.18\.1\.2/32`, reason: "unmodelled_route"},
+		"a TOS":             {change: "ip route add 198.18.1.0/24 tos 0x10 dev r1", doctor: `routes +.*left to Linux.*198\.18\.1\.0/24`, reason: "unmodelled_route"},
+		"a mark":            {change: "ip rule add priority 9 fwmark 1 prohibit", doctor: `ip rules +carried`},
+		"a mark under bypass": {
+			change: "ip rule add priority 9 fwmark 1 prohibit", flags: "--bypass-host-policy", doctor: `priority 9 is left to Linux`, reason: "unjudged_rule",
+		},
+		"a macvlan in bridge mode": {
+			change: "ip link add mv link r1 up type macvlan mode bridge; ip addr add 198.18.1.9/32 dev mv; ip route add 198.18.1.2 dev mv",
+			doctor: `outgoing traffic of mv is left to Linux`, reason: `"tc"`,
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			line := newLine(t, 1)
+			sh(t, line.Router, c.change)
+			warm(t, line)
+			doctor, err := line.Router.Run(self("doctor --port r0 --port r1 " + c.flags))
+			check(t, err)
+			check(t, doctor.Wait(time.Minute))
+			if out := doctor.Output(); !regexp.MustCompile(c.doctor).MatchString(out) || strings.Contains(out, "left to Linux") != (c.reason != "") {
+				t.Error(out)
+			}
+			r, s := startRouter(t, line.Router, strings.Fields(c.flags)...), stream(line, 50*time.Millisecond)
+			if s.Linger = 100 * time.Millisecond; c.reason == "" {
+				onFastPathWith(t, s, r)
+				return
+			}
+			result := send(t, s)
+			if intact(t, result); r.settle().sum("braid_punted_packets_total", c.reason) != float64(result.Sent) {
+				t.Error(r.ask("status"))
+			}
+		})
 	}
 }
 

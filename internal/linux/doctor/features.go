@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vishvananda/netlink"
-
 	"braid/internal/linux/hostcheck"
 	"braid/internal/linux/mirror"
 )
@@ -35,7 +33,7 @@ func (c *checks) features(ports []string, bypass bool) {
 		}
 	}
 	c.rules(bypass)
-	c.multipath()
+	c.routes()
 }
 
 func (c *checks) rules(bypass bool) {
@@ -52,17 +50,17 @@ func (c *checks) rules(bypass bool) {
 	c.add("ip rules", fmt.Sprintf("carried: braid follows all %d", total), Warn, err)
 }
 
+func (c *checks) routes() {
+	survey, err := mirror.SurveyRoutes()
+	if survey.Unmodelled > 0 {
+		err = fmt.Errorf("the traffic of some prefixes is left to Linux (%d, such as %v); where you can, do without encapsulations, TOS, source prefixes and resilient groups", survey.Unmodelled, survey.Example)
+	}
+	if c.add("routes", "carried", Warn, err); survey.Multipath {
+		c.multipath()
+	}
+}
+
 func (c *checks) multipath() {
-	found := false
-	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
-		_ = netlink.RouteListFilteredIter(family, &netlink.Route{}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-			found = found || len(r.MultiPath) > 1
-			return !found
-		})
-	}
-	if !found {
-		return
-	}
 	const byPorts = 1
 	var err error
 	if hashing := hostcheck.Hashing(); hostcheck.MultipathSeed() == 0 {

@@ -78,18 +78,15 @@ func (r *routes) resync() error {
 	if _, err := netlink.LinkByIndex(1); err != nil {
 		return err
 	}
-	objects := map[uint32]object{}
-	if err := dump(unix.RTM_GETNEXTHOP, unix.AF_UNSPEC, sizeofNhmsg, func(m message) {
-		id, o := parseObject(m.body)
-		objects[id] = o
-	}); err != nil {
+	objects, err := dumpObjects()
+	if err != nil {
 		return err
 	}
 	r.objects, r.due = objects, time.Time{}
 	r.resolveAgain(func(route) bool { return true })
 
 	fresh := map[uint32]*bart.Table[fib.ID]{}
-	err := dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m message) {
+	err = dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m message) {
 		prefix, ok := parseRoute(m.body, &r.parsed)
 		if !ok {
 			return
@@ -115,6 +112,14 @@ func (r *routes) resync() error {
 		r.become(number, table, cmp.Or(fresh[number], new(bart.Table[fib.ID])), err == nil)
 	}
 	return err
+}
+
+func dumpObjects() (map[uint32]object, error) {
+	objects := map[uint32]object{}
+	return objects, dump(unix.RTM_GETNEXTHOP, unix.AF_UNSPEC, sizeofNhmsg, func(m message) {
+		id, o := parseObject(m.body)
+		objects[id] = o
+	})
 }
 
 // become gives a table the sets that were held for it and, if that is all, removes its other prefixes.
