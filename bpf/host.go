@@ -128,7 +128,7 @@ func (h *Host) setNetworks(n steering.Networks) error {
 }
 
 func associationKeys(all []steering.Association) map[steerAssociation]uint8 {
-	be, ne := binary.BigEndian, binary.NativeEndian
+	be := binary.BigEndian
 	keys := make(map[steerAssociation]uint8, len(all))
 	for _, a := range all {
 		keys[steerAssociation{Spi: ne.Uint32(be.AppendUint32(nil, a.SPI)), Port: ne.Uint16(be.AppendUint16(nil, a.Port))}] = 1

@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"braid/internal/base/mem"
-	"braid/internal/base/steering"
 )
 
 // policeBurst is the depth of the bucket. A policer drops in runs, after which TCP
@@ -45,12 +44,7 @@ func NewPolicer() (*Policer, error) {
 	if err := loadPoliceObjects(&p.objects, nil); err != nil {
 		return nil, fmt.Errorf("load the policer: %w", err)
 	}
-	info, err := p.objects.BraidPolice.Info()
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("read the policer's ID: %w", err), p.objects.Close())
-	}
-	id, _ := info.ID()
-	steering.Own(uint32(id))
+	own(p.objects.BraidPolice)
 	memory, err := unix.Mmap(p.objects.Bucket.FD(), 0, os.Getpagesize(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("map the policer's bucket: %w", err), p.objects.Close())

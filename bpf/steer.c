@@ -171,10 +171,10 @@ static __always_inline int is_offer(const struct flow *f, const struct ethhdr *e
 }
 
 // unattended is for a transit frame that finds no socket.
-static __always_inline int unattended(struct xdp_md *ctx, const struct port *self, const struct flow *f, void *l3, void *end)
+static __always_inline int unattended(struct xdp_md *ctx, const struct port *self, const struct flow *f, int local, void *l3, void *end)
 {
 	// With no braid to tell it, a guard does not know the addresses that the host has gained.
-	if (self->guard && !f->is_routed) {
+	if (self->guard && !f->is_routed && !local) {
 		if (!f->is_v4 && f->src[0] == bpf_htonl(0xfe800000))
 			return count(HOST, XDP_PASS); // Linux forwards nothing from there
 		if (is_icmp(f) || (has_ports(f) && has_socket(ctx, f)))
@@ -195,10 +195,14 @@ static __always_inline enum owner owner_of(struct xdp_md *ctx, const struct sett
 {
 	struct association sa = {.spi = f->spi, .port = f->protocol == IPPROTO_UDP ? f->ports[1] : 0};
 
-	if (f->protocol == IPPROTO_ESP) {
-		if (f->is_fragment ? host->networks && is_in(PEERS, f, f->src) : bpf_map_lookup_elem(&tunnels, &sa.spi) != 0)
+	if (f->is_fragment && host->networks && is_in(PEERS, f, f->src)) {
+		if (f->protocol == IPPROTO_ESP)
 			return BRAID;
+		if (f->protocol == IPPROTO_UDP && host->associations)
+			return EITHER;
 	}
+	if (f->protocol == IPPROTO_ESP && !f->is_fragment && bpf_map_lookup_elem(&tunnels, &sa.spi))
+		return BRAID;
 	if (host->associations && sa.spi && !f->is_fragment && bpf_map_lookup_elem(&associations, &sa))
 		return BRAID;
 	if (host->nat && has_ports(f) && !f->is_fragment && !has_socket(ctx, f))
@@ -223,7 +227,7 @@ int braid_steer(struct xdp_md *ctx)
 	struct address dst = {};
 	struct flow f = {};
 	enum owner owner = BRAID;
-	int plain;
+	int plain, local = 0;
 	__be16 type;
 
 	if (!self || !host || l3 > end)
@@ -262,7 +266,7 @@ int braid_steer(struct xdp_md *ctx)
 		dst.is_v4 = f.is_v4, dst.vrf = link.vrf;
 		// A source route could lead on from this host, so a guard has braid look first.
 		if (!(self->guard && f.is_routed) && bpf_map_lookup_elem(&locals, &dst))
-			owner = owner_of(ctx, host, &link, &f);
+			local = 1, owner = owner_of(ctx, host, &link, &f);
 		else if (is_offer(&f, eth, l3, end))
 			return self->guard ? pass_last_hop(&f, l3, end) : count(HOST, XDP_PASS);
 	}
@@ -277,5 +281,5 @@ int braid_steer(struct xdp_md *ctx)
 		return leave(self, OVERSIZE);
 	if (bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_ABORTED) == XDP_REDIRECT)
 		return XDP_REDIRECT;
-	return owner == EITHER ? count(HOST, XDP_PASS) : unattended(ctx, self, &f, l3, end);
+	return owner == EITHER ? count(HOST, XDP_PASS) : unattended(ctx, self, &f, local, l3, end);
 }

@@ -68,6 +68,15 @@ type Config struct {
 	Parked      packet.Verdict
 	QueuedPunts []packet.Verdict
 	Retry       func(*packet.Packet) packet.Verdict
+	// GiveUp, if it is set, is asked about a packet that has waited for too long. It returns
+	// Again, or Forward to have the packet dropped.
+	GiveUp func(*packet.Packet) packet.Verdict
+	// Again, unless it is Forward, is a punt's verdict that sends a packet back to the
+	// dispatcher in its place in the order, and there to Policy.Readmit.
+	Again packet.Verdict
+	// Captured, if it is set, gives packets that Linux was about to send, which go to
+	// Policy.Readmit too. Each has its In set, and counts as received on that port.
+	Captured Source
 }
 
 // Pipeline is the three roles on their CPUs.
@@ -77,6 +86,7 @@ type Pipeline struct {
 	lanes []*board.Lane
 	// spare carries frames from the transmitter back to the dispatcher.
 	spare *ring.SPSC[*packet.Packet]
+	loop  *loop
 	// program is what the workers and the transmitter run. The dispatcher
 	// changes it only while no packet is between dispatch and release.
 	program atomic.Pointer[program]
@@ -111,6 +121,7 @@ func New(cfg Config, policy Policy) (*Pipeline, error) {
 		start:   time.Now(),
 		lanes:   board.NewLanes(len(cfg.Placement.Workers), laneSlots),
 		spare:   ring.NewSPSC[*packet.Packet](cfg.Pool.Size()),
+		loop:    newLoop(cfg.Pool.Size()),
 		stopped: make(chan struct{}),
 	}
 	p.counters.init(len(cfg.Ports), len(p.lanes))

@@ -65,6 +65,7 @@ func (d *dispatcher) step(now time.Duration) (worked bool) {
 		d.program.board.Poll(now, w)
 	}
 	rounds := d.planStep(now)
+	worked = d.comeAgain(now)
 	for i := range d.pipeline.cfg.Ports {
 		for round := 0; round < rounds && d.mayReceive(); round++ {
 			n := d.receive(now, i)
@@ -137,6 +138,12 @@ func (d *dispatcher) receive(now time.Duration, port int) int {
 	if t := d.pipeline.tracer.Load(); t != nil {
 		t.admit(now, prog, batch)
 	}
+	d.enqueue(now, prog, batch)
+	return received
+}
+
+// enqueue passes on the packets whose verdict is Forward, and drops the others.
+func (d *dispatcher) enqueue(now time.Duration, prog *program, batch []*packet.Packet) {
 	admitted, refused := batch[:0], d.refused[:0]
 	for _, p := range batch {
 		if p.Verdict == packet.Forward {
@@ -147,12 +154,10 @@ func (d *dispatcher) receive(now time.Duration, port int) int {
 	}
 	d.drop(prog, refused)
 	d.handled += uint64(len(refused))
-	if len(admitted) == 0 || d.passDirectly(now, admitted) {
-		return received
+	if len(admitted) > 0 && !d.passDirectly(now, admitted) {
+		prog.board.Enqueue(now, admitted)
+		d.dropForScheduler(prog)
 	}
-	prog.board.Enqueue(now, admitted)
-	d.dropForScheduler(prog)
-	return received
 }
 
 func (d *dispatcher) dispatch(now time.Duration) (worked bool) {
@@ -223,6 +228,9 @@ func (d *dispatcher) idle(now time.Duration, fds []int) ([]int, time.Duration) {
 			var wait time.Duration
 			fds, wait = port.Idle(fds)
 			due = min(due, now+min(wait, longestSleep))
+		}
+		if source := d.pipeline.cfg.Captured; source != nil {
+			fds, _ = source.Idle(fds)
 		}
 	}
 	return fds, due

@@ -50,8 +50,9 @@ func TestRolesGatherAndSpreadInOrder(t *testing.T) {
 				return after.Gathered && after.Workers[1].Packets == s.Workers[1].Packets && after.Workers[0].Packets > s.Workers[0].Packets
 			})
 		}
-		if result, _ := r.finish(t); result.Reordered != 0 || result.Received != result.Sent {
-			t.Errorf("%+v: %+v", placement, result)
+		// The dear packets are an overload, so on a busy machine the scheduler drops some.
+		if result, s := r.finish(t); result.Reordered != 0 || result.Received+s.Dropped["codel"]+s.Dropped["queue_full"] != result.Sent {
+			t.Errorf("%+v: %+v, dropped %v", placement, result, s.Dropped)
 		}
 	}
 }

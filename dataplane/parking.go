@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"cmp"
 	"time"
 
 	"braid/internal/base/ring"
@@ -64,6 +65,13 @@ func (t *transmitter) park(p *packet.Packet) {
 	q.flows.add(p)
 }
 
+func (t *transmitter) giveUp(p *packet.Packet) packet.Verdict {
+	if ask := t.pipeline.cfg.GiveUp; ask != nil {
+		return cmp.Or(ask(p), dropUnresolved)
+	}
+	return dropUnresolved
+}
+
 func (t *transmitter) unpark(now time.Duration) (worked bool) {
 	q := &t.parking
 	if now-q.tried >= parkingRetry {
@@ -79,7 +87,7 @@ func (t *transmitter) unpark(now time.Duration) (worked bool) {
 				p.Verdict = t.pipeline.cfg.Retry(p)
 			}
 			if q.waits[p.Verdict] && now-p.Arrived > parkingLimit {
-				p.Verdict = dropUnresolved
+				p.Verdict = t.giveUp(p)
 			}
 			t.pass(now, p)
 		}

@@ -32,6 +32,8 @@ type Policy struct {
 	// It returns the batch, to which it may add
 	// fragments in frames from the pool. If it is nil, all packets are of class 0.
 	Classify func(batch []*packet.Packet, pool *Pool) []*packet.Packet
+	// Readmit is Classify for packets that come again or were captured. It parses them itself.
+	Readmit func(batch []*packet.Packet, pool *Pool) []*packet.Packet
 	// Confidential, if it is set, reports whether a trace must leave out a packet's payload,
 	// whatever its class. It gets a copy of the packet, and runs on the trace's goroutine.
 	Confidential func(p *packet.Packet) bool

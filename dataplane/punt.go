@@ -86,18 +86,19 @@ func (t *transmitter) flushPunts(busy bool) (worked bool) {
 	for ; q.queue.Len() > 0 && budget > 0; q.queue.Discard(1) {
 		p := *q.queue.At(0)
 		// A punt must not overtake a packet of its flow that has yet to leave a port.
-		if p.Verdict != packet.Forward && t.leaving.has(p) {
+		if !t.goesOn(p) && t.leaving.has(p) {
 			break
 		}
 		q.reasons[p.Verdict].waiting--
 		q.flows.remove(p)
 		worked = true
 		switch {
-		case p.Verdict == packet.Forward:
-			t.enqueue(p)
+		case t.goesOn(p):
+			t.goOn(p)
 			continue
 		case q.write(p):
 			t.pipeline.counters.punted[p.Verdict].Add(1)
+			t.pipeline.loop.punts.Add(1)
 			t.finished = append(t.finished, p)
 			t.pipeline.traceEnd(t.finished[len(t.finished)-1:], true)
 		default:

@@ -34,7 +34,7 @@ func (p *Pipeline) Snapshot() telemetry.Snapshot {
 		Delay:           c.delay.read(),
 	}
 	for _, v := range packet.Reasons() {
-		if v.IsPunt() && p.cfg.Punt != nil {
+		if v.IsPunt() && p.cfg.Punt != nil && v != p.cfg.Again {
 			s.Punted[v.String()] += c.punted[v].Load()
 		}
 		if n := c.dropped[v].Load(); n > 0 || !v.IsPunt() {

@@ -42,8 +42,9 @@ type tracer struct {
 }
 
 type traceSlot struct {
-	state atomic.Uint32
-	prog  *program
+	state   atomic.Uint32
+	prog    *program
+	frameOf *packet.Packet
 	// The times, from arrival to the end. One that the packet did not reach is 0.
 	at       [6]time.Duration
 	src, dst netip.AddrPort
@@ -123,10 +124,22 @@ func (t *tracer) admit(now time.Duration, prog *program, batch []*packet.Packet)
 		slot.src, slot.dst = netip.AddrPortFrom(p.Src(), srcPort), netip.AddrPortFrom(p.Dst(), dstPort)
 		slot.protocol, _ = p.Protocol()
 		slot.prog, slot.at, slot.in, slot.class, slot.worker, slot.length = prog, [6]time.Duration{now}, p.In, p.Class, -1, p.Len()
-		slot.name, slot.confidential = prog.accountOf(p).name, false
+		slot.frameOf, slot.name, slot.confidential = p, prog.accountOf(p).name, false
 		slot.note(p)
 		t.keep(slot, p)
 		slot.state.Store(slotFollowing)
+	}
+}
+
+// readmit goes on following the packets that it has a slot for, and looks at the others
+// as if they had just arrived: they may match only now that they are decrypted.
+func (t *tracer) readmit(now time.Duration, prog *program, batch []*packet.Packet) {
+	for i, p := range batch {
+		if slot := t.byFrame[p.Frame()]; slot != nil && slot.frameOf == p && slot.state.Load() == slotFollowing {
+			slot.note(p)
+		} else {
+			t.admit(now, prog, batch[i:i+1])
+		}
 	}
 }
 

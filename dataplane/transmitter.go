@@ -108,6 +108,7 @@ func (t *transmitter) step(now time.Duration) (worked bool) {
 		t.settled.Store(settled)
 	}
 	worked = t.flushPunts(worked) || worked
+	worked = t.flushLoop() || worked
 	if len(t.dropped) > 0 {
 		t.pipeline.counters.countDrops(t.program, t.dropped)
 		t.pipeline.traceEnd(t.dropped, false)
@@ -224,15 +225,28 @@ func (t *transmitter) release(now time.Duration, ready []*packet.Packet) {
 
 // pass sends a packet on by the quickest way that keeps it behind its flow.
 func (t *transmitter) pass(now time.Duration, p *packet.Packet) {
-	switch forward := p.Verdict == packet.Forward; {
+	switch forward := t.goesOn(p); {
 	case !forward && !p.Verdict.IsPunt():
 		t.dropped = append(t.dropped, p)
 	case t.parking.holdsFlowOf(p) || !forward && t.mustWait(now, p):
 		t.park(p)
 	case forward && !t.punts.holdsFlowOf(p):
-		t.enqueue(p)
+		t.goOn(p)
 	default:
 		t.enqueuePunt(now, p)
+	}
+}
+
+// goesOn reports whether a packet is for a port or for a second pass.
+func (t *transmitter) goesOn(p *packet.Packet) bool {
+	return p.Verdict == packet.Forward || p.Verdict == t.pipeline.cfg.Again
+}
+
+func (t *transmitter) goOn(p *packet.Packet) {
+	if p.Verdict == packet.Forward {
+		t.enqueue(p)
+	} else {
+		t.turnBack(p)
 	}
 }
 

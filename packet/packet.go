@@ -5,6 +5,8 @@ package packet
 import (
 	"net/netip"
 	"time"
+
+	"braid/internal/base/trail"
 )
 
 // Packet describes one frame. It has exactly one owner at a time, who may
@@ -51,7 +53,8 @@ type Packet struct {
 	Tag [3]uint64
 	// Confidential keeps the payload out of traces, as if the packet's class were confidential.
 	Confidential bool
-	_            [15]byte
+	// Trail is braid's own note of a packet that passes the pipeline more than once.
+	Trail trail.Trail
 }
 
 type flags uint8
@@ -78,6 +81,7 @@ func (p *Packet) Init(frame int, buf []byte) {
 func (p *Packet) Reset(offset, length int) []byte {
 	p.start, p.end = uint32(offset), uint32(offset+length)
 	p.flags, p.Verdict, p.Class, p.Link, p.Subclass, p.Confidential = 0, Forward, 0, 0, 0, false
+	p.Trail = trail.Trail{}
 	return p.buf[offset : offset+length]
 }
 

@@ -56,6 +56,7 @@ func (read collector) Collect(ch chan<- prometheus.Metric) {
 		}
 	}
 	out.tunnels(s.Tunnels)
+	out.firewall(s.Firewall)
 	for _, g := range s.Gauges {
 		out.gauge("scheduler_"+g.Name, g.Help, g.Value, g.Labels...)
 	}

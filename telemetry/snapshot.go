@@ -20,6 +20,8 @@ type Snapshot struct {
 	Workers         []Worker `json:"workers"`
 	Classes         []Class  `json:"classes"`
 	Tunnels         []Tunnel `json:"tunnels"`
+	// Firewall is nil unless braid follows the host's.
+	Firewall *Firewall `json:"firewall,omitempty"`
 	// Dropped and Punted count packets by reason.
 	Dropped map[string]uint64 `json:"dropped"`
 	Punted  map[string]uint64 `json:"punted"`

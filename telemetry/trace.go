@@ -27,6 +27,8 @@ type Trace struct {
 	// Fate is "sent", "dropped" or "punted", the last two with a Reason.
 	Fate   string `json:"fate"`
 	Reason string `json:"reason,omitempty"`
+	// Detail may say more of the reason, such as which firewall rule must see the packet.
+	Detail string `json:"detail,omitempty"`
 	// Frame is the bytes, if they were asked for, and FrameLength their number
 	// before any were left out.
 	Frame       []byte `json:"frame,omitempty"`

@@ -79,7 +79,7 @@ func routerFlags(cmd *cobra.Command) *settings {
 	s.toggle("force-copy", "copy frames even where the driver has zero-copy", func(c *config.Config) *bool { return &c.Host.ForceCopy })
 	s.toggle("busy-poll", "drive the NIC from the dispatcher, which then never sleeps, and not from interrupts", func(c *config.Config) *bool { return &c.Host.BusyPoll })
 	s.toggle("huge-pages", "put the frames in reserved huge pages", func(c *config.Config) *bool { return &c.Host.HugePages })
-	s.toggle("bypass-host-policy", "run although forwarded traffic then skips the host's firewall, NAT, ip rules or IPsec", func(c *config.Config) *bool { return &c.Host.Bypass })
+	s.toggle("bypass-host-policy", "forward past the host's firewall, NAT and tc, which braid otherwise obeys", func(c *config.Config) *bool { return &c.Host.Bypass })
 	s.text("control", "", "the `PATH` of the control socket, or \"none\" (default "+control.DefaultPath+")", func(c *config.Config, v string) error {
 		c.Control = v
 		return nil

@@ -60,10 +60,28 @@ func printStatus(w io.Writer, s telemetry.Snapshot) {
 		fmt.Fprintf(w, "%s\t%.3g\t%d\t%s\t%d\n", c.Name, c.Weight, c.TxPackets, units.SI(float64(c.TxBytes), "B"), c.Dropped)
 	}
 	printTunnels(w, s.Tunnels)
+	printFirewall(w, s)
 	if fmt.Fprintln(w); s.Marked > 0 {
 		fmt.Fprintf(w, "marked as congested\t%d\n", s.Marked)
 	}
 	if printCounts(w, "dropped: ", s.Dropped)+printCounts(w, "lost in the kernel: ", lost)+printCounts(w, "punted: ", s.Punted) == 0 {
 		fmt.Fprintln(w, "No packet was dropped or punted.")
 	}
+}
+
+func printFirewall(w io.Writer, s telemetry.Snapshot) {
+	f := s.Firewall
+	if f == nil {
+		return
+	}
+	fmt.Fprintf(w, "\nfirewall: %d connections carried, %d of %d places in use; %.1f%% of packets took the fast path\n",
+		f.Carried, f.Known, f.Capacity, 100*s.FastShare(&telemetry.Snapshot{}))
+	if f.Unreadable != "" {
+		fmt.Fprintf(w, "All transit traffic is left to Linux: %s.\n", f.Unreadable)
+	}
+	left := map[string]uint64{}
+	for reason, n := range f.Left {
+		left[reason] = uint64(n)
+	}
+	printCounts(w, "connections left to Linux: ", left)
 }

@@ -102,6 +102,9 @@ func summariseClass(cfg *config.Config, class *config.Class, weights float64) cl
 	if !class.Drop {
 		c.Share, c.Action, c.Stages = class.Weight/weights, "forward", policy.StageNames(cfg, class)
 	}
+	if class.Bypass {
+		c.Action = "bypass"
+	}
 	for _, m := range cfg.MatchesOf(class) {
 		c.Match = append(c.Match, config.Describe(m))
 	}

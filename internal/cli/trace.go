@@ -116,6 +116,9 @@ func traceFilter(flags map[string]*string, host string) (all []map[string]string
 
 func printTrace(w io.Writer, t telemetry.Trace) {
 	fate := t.Fate + ": " + t.Reason
+	if t.Detail != "" {
+		fate += " (" + t.Detail + ")"
+	}
 	if t.Fate == "sent" {
 		fate = "sent on " + t.Out
 	}

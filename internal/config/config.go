@@ -81,7 +81,9 @@ type Port struct {
 type Host struct {
 	GenericXDP, ForceCopy      bool
 	BusyPoll, HugePages, Pprof bool
-	// Bypass lets braid run although it bypasses the host's firewall or policies.
+	// Connections is the most that braid carries for the firewall, or 0 for the default.
+	Connections int
+	// Bypass has braid forward past the host's firewall, NAT and tc.
 	Bypass bool
 }
 
@@ -91,7 +93,8 @@ type Class struct {
 	// Matches are alternatives. With none the class takes every packet that is
 	// left or, if it has a tunnel, every one of that tunnel.
 	Matches []classify.Match
-	Drop    bool
+	// Drop and Bypass are the actions other than plain forwarding. Bypass keeps packets out of the tunnels.
+	Drop, Bypass bool
 	// Decrypt and Encrypt name a tunnel, at the start or the end of the stages.
 	Decrypt, Encrypt string
 	StageNames       []string
@@ -149,6 +152,11 @@ func (c *Config) MatchesOf(class *Class) []classify.Match {
 		return []classify.Match{c.Tunnels[c.TunnelIndex(class.Encrypt)].Selector()}
 	}
 	return class.Matches
+}
+
+// Inspects reports whether the class, which has no tunnel, has a stage that tunnels' packets must pass too.
+func (class *Class) Inspects() bool {
+	return !class.Drop && class.Encrypt+class.Decrypt == "" && (class.Protects() || slices.Contains(class.StageNames, "inspect"))
 }
 
 // Protects reports whether no packet may get past the class.

@@ -15,6 +15,7 @@ import (
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
 	_ "braid/internal/stage/inspect" // registers itself
+	"braid/internal/stage/track"
 	"braid/reorder"
 	"braid/workers"
 )
@@ -36,6 +37,7 @@ func (c *Config) Read(root *y.Node) error {
 		"busy_poll":          y.Bool(&c.Host.BusyPoll),
 		"huge_pages":         y.Bool(&c.Host.HugePages),
 		"bypass_host_policy": y.Bool(&c.Host.Bypass),
+		"connections":        y.Value(&c.Host.Connections, y.IntIn(1, track.MaxConnections)),
 		"scheduler":          y.Value(&c.Scheduler, ParseScheduler),
 		"tuning":             TuningFields(&c.Tuning),
 		"order":              y.Value(&c.Order, reorder.ParseMode),
@@ -157,15 +159,17 @@ func (c *Config) readClass(n *y.Node) error {
 		return fmt.Errorf("a config can have up to %d classes; give one class a list of matches in place of several", maxClasses)
 	}
 	class := Class{Claim: Claim{At: n.Position}}
+	var action string
 	fields := class.Fields()
 	maps.Copy(fields, y.Fields{
 		"match":   class.readMatches,
-		"action":  y.Value(&class.Drop, y.OneOf("action", map[string]bool{"drop": true, "forward": false})),
+		"action":  y.Value(&action, y.OneOf("action", map[string]string{"drop": "drop", "forward": "forward", "bypass": "bypass"})),
 		"stages":  y.At(&class.stagesAt, y.Each(class.readStage)),
 		"emulate": y.At(&class.emulateAt, y.List(&class.Emulate, ParseEmulated)),
 		"rates":   y.At(&class.ratesAt, y.List(&class.Rates, ParsePositiveRate)),
 	})
 	err := fields.Read(n)
+	class.Drop, class.Bypass = action == "drop", action == "bypass"
 	// Building a stage can take long, so too many classes with stages are refused early.
 	if c.staged += min(len(class.Stages), 1); c.staged > MaxSlots && err == nil {
 		err = fmt.Errorf("more than %d classes have stages; merge some", MaxSlots)

@@ -33,7 +33,7 @@ func (c *Config) Finish() error {
 	if err := Settle(claims); err != nil {
 		return err
 	}
-	slots, err := c.Slots()
+	slots, err := c.Slots(MaxSlots)
 	if err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func (c *Config) checkEmptyMatch(class *Class, last bool) error {
 	switch {
 	case at.Line == 0:
 		return nil
-	case len(class.Matches) == 0 && class.Encrypt+class.Decrypt != "", last && !class.Protects():
+	case len(class.Matches) == 0 && class.Encrypt+class.Decrypt != "", last && !class.Protects() && !class.Bypass:
 		c.Warnings = append(c.Warnings, yamlfile.Warning{Position: at, Text: "the match is empty, so it narrows nothing; fill it in, or remove it"})
 		return nil
 	}

@@ -94,7 +94,7 @@ func (r *review) tunnels() {
 		// A class that only forwards cannot take a packet around its tunnel.
 		passes := func(class int) bool {
 			o := &r.Classes[class]
-			return !o.Drop && (o.Encrypt == "" || o.Encrypt == t.Name)
+			return !o.Drop && !o.Bypass && (o.Encrypt == "" || o.Encrypt == t.Name)
 		}
 		if owners, all := r.carried.Takers(selector, none); all && !chosen[t.Name] {
 			names := make([]string, len(owners))
@@ -108,7 +108,7 @@ func (r *review) tunnels() {
 		r.carried.Add(selector[0], i)
 	}
 	for _, class := range r.Classes {
-		if len(class.Matches) == 0 || class.Drop || class.Encrypt != "" {
+		if len(class.Matches) == 0 || class.Drop || class.Bypass || class.Inspects() || class.Encrypt != "" {
 			continue
 		}
 		if owners, all := r.carried.Takers(class.Matches, none); all && len(owners) > 0 {

@@ -5,10 +5,10 @@ import (
 	"slices"
 )
 
-// Slots divides the classes between the scheduler's, of which there are MaxSlots.
+// Slots divides the classes between the scheduler's, of which it takes at most some.
 // Each slot lists its classes by their index. If there are too many classes for a slot
 // each, those that are alike share one, beginning with those that lose least by it.
-func (c *Config) Slots() ([][]int, error) {
+func (c *Config) Slots(most int) ([][]int, error) {
 	directions := make(map[[2]string]int, 2*len(c.Tunnels)+1)
 	for i := range c.Classes {
 		directions[[2]string{c.Classes[i].Encrypt, c.Classes[i].Decrypt}]++
@@ -34,16 +34,16 @@ func (c *Config) Slots() ([][]int, error) {
 			} else {
 				byKind[class.kind()], slots = len(slots), append(slots, []int{i})
 			}
-			if len(slots) > MaxSlots {
+			if len(slots) > most {
 				break
 			}
 		}
-		if len(slots) <= MaxSlots {
+		if len(slots) <= most {
 			return slots, nil
 		}
 	}
-	return nil, c.Classes[slices.Min(slots[MaxSlots])].At.Errorf("there are more than %d kinds of class, the default one included; "+
-		"classes count as one kind if they have the same action and share, and no floor or stage, so merge some or make them alike", MaxSlots)
+	return nil, c.Classes[slices.Min(slots[most])].At.Errorf("there are more than %d kinds of class, the default one included; "+
+		"classes count as one kind if they have the same action and share, and no floor or stage, so merge some or make them alike", most)
 }
 
 // kind is the same for classes that the scheduler and the workers treat alike.

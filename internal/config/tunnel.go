@@ -136,6 +136,10 @@ func (c *Config) checkTunnelOf(class *Class) error {
 	switch {
 	case class.Drop && (name != "" || len(class.Stages) > 0):
 		return class.stagesAt.Errorf("class %q drops its packets, so its stages would never run; remove one or the other", class.Name)
+	case class.Bypass && name != "":
+		return class.stagesAt.Errorf("class %q bypasses the tunnels, and has a stage of tunnel %s; remove one or the other", class.Name, name)
+	case class.Bypass && len(class.Matches) == 0:
+		return class.At.Errorf("class %q bypasses the tunnels, so it needs a match that says for which packets", class.Name)
 	case name == "":
 		return nil
 	case class.Decrypt != "" && len(class.Matches) > 0:

@@ -93,12 +93,9 @@ func TestBadStartsChangeNothing(t *testing.T) {
 		{"ip link set r1 mtu 16000", "", 1, "port r1: MTU 16000 is above the"},
 		{"ip link add br0 type bridge; ip link set r1 master br0", "", 1, "port r1: it is a member of the bridge br0"},
 		{"ip link add br0 type bridge", "--port br0", 1, "port br0: it is a bridge"},
-		{"nft 'add table inet f; add chain inet f c { type filter hook forward priority 0; policy drop; }'", "", 1, `firewall chain "c"`},
-		{"nft 'add table ip n; add chain ip n c { type nat hook postrouting priority 0; }; add rule ip n c masquerade'", "", 1, `NAT chain "c"`},
 		{"iptables-legacy -A FORWARD -p udp -j DROP", "", 1, "iptables-legacy chain FORWARD"},
 		{"ip6tables-legacy -P FORWARD DROP", "", 1, "ip6tables-legacy chain FORWARD"},
 		{"tc qdisc add dev r1 root tbf rate 1mbit burst 9k latency 9ms", "", 1, "tc qdisc tbf on r1"},
-		{"ip xfrm policy add dst 198.19.0.0/16 dir out action block", "", 1, "IPsec"},
 	} {
 		line := newLine(t, 1)
 		sh(t, line.Router, c.setUp)
@@ -162,9 +159,15 @@ func TestHostPolicyThatIsHarmlessOrAccepted(t *testing.T) {
 		nft 'add table inet f; add chain inet f c { type filter hook forward priority 0; }'`)
 	r := startRouter(t, line.Router)
 	sh(t, line.Router, "nft add rule inet f c drop")
-	awaitLog(t, r, "forwarded traffic bypasses the host's nftables")
+	awaitLog(t, r, "following the host's firewall")
+	if _, err := try(line.Left, "ping -c1 -W0.3 198.18.1.2"); err == nil {
+		t.Error("a ping got past the new rule")
+	}
 	r.stop()
-	startRouter(t, line.Router, "--bypass-host-policy")
+	r = startRouter(t, line.Router, "--bypass-host-policy")
+	awaitLog(t, r, "forwarded traffic bypasses the host's firewall")
+	sh(t, line.Router, "ping -c1 -W3 198.18.1.2")
+	sh(t, line.Left, "ping -c1 -w5 198.18.1.2")
 }
 
 func awaitLog(t testing.TB, r router, text string) {

@@ -44,3 +44,25 @@ func (Links) news()    {}
 func (Networks) news() {}
 func (Inbound) news()  {}
 func (NAT) news()      {}
+
+// Way says what Linux is to do with a frame from the tap.
+type Way uint32
+
+const (
+	// Arrives has it arrive on an interface.
+	Arrives Way = iota
+	// ArrivesForTunnel also has it captured if Linux forwards it, whatever NAT has made of it.
+	ArrivesForTunnel
+	// Leaves has it sent from an interface, and not captured.
+	Leaves
+)
+
+// Catch is why a frame was captured. It is the priority in the frame's tag.
+type Catch uint8
+
+// The reasons.
+const (
+	MayBeForTunnel Catch = iota + 1
+	ForTunnel
+	Encrypted
+)

@@ -33,6 +33,9 @@ func Render(old, now telemetry.Snapshot, width, height int) []string {
 		fmt.Sprintf("braid   scheduler %s   order %s   up %v   (q quits)", now.Scheduler, now.Order, time.Duration(now.Uptime)*time.Second),
 		fmt.Sprintf("delay p50 %s, p99 %s   queued %d   held for order %d", v.delay(0.5), v.delay(0.99), now.Queued, now.Held),
 	}
+	if f := now.Firewall; f != nil {
+		lines = append(lines, fmt.Sprintf("connections carried %d of %d   fast path %.1f%% of packets", f.Carried, f.Known, 100*now.FastShare(&old)))
+	}
 	sections := []section{v.ports(), v.roles(), v.classes(), v.losses()}
 	if len(now.Tunnels) > 0 {
 		sections = slices.Insert(sections, 3, v.tunnels())

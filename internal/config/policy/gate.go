@@ -1,14 +1,17 @@
 package policy
 
 import (
+	"math"
 	"slices"
 
 	"braid/dataplane"
+	"braid/internal/base/trail"
 	"braid/internal/config"
 	"braid/internal/stage/classify"
 	"braid/internal/stage/esp"
+	"braid/internal/stage/forward"
+	"braid/internal/stage/ipsec"
 	"braid/packet"
-	"braid/scheduler"
 	"braid/workers"
 )
 
@@ -33,11 +36,30 @@ type gate struct {
 	// packets otherwise pass. matches says that there are rules.
 	closed, bridge, matches bool
 
-	encrypters []*esp.Encrypter // by slot
-	input      workers.Processor
-	one        [1]*packet.Packet
-	cut        []*packet.Packet
+	// firstByDst is the first class that forwards by destination, which translation could give a packet.
+	firstByDst uint16
+	// inspects says that some class has stages that tunnels' packets must pass too.
+	inspects bool
 
+	router *forward.Router
+	// live says that there is a Linux behind the router.
+	live bool
+	// relay is the class of the packets that need no stages, and seal and open are those for
+	// Linux's associations. Without room for these, ipsecVerdict drops what would need them.
+	relay, seal, open *target
+	ipsecVerdict      packet.Verdict
+
+	encrypters         []*esp.Encrypter // by slot
+	input              workers.Processor
+	one                [1]*packet.Packet
+	cut, fresh         []*packet.Packet
+	arrivals, captures assembly
+	identification     uint32     // of the last encrypted packet that was cut
+	key                packet.Key // for the packets that come again
+
+	inside         inside
+	views          [atOnce]packet.Packet
+	viewed         [atOnce]*packet.Packet
 	ruled, claimed [atOnce]uint16
 }
 
@@ -50,22 +72,23 @@ type target struct {
 	// narrows says that the class encrypts by a match of its own, which may take
 	// packets that are not its tunnel's.
 	protects, encrypts, narrows bool
+	bypasses, inspects          bool
 }
 
-const (
-	// atOnce is how many packets are looked up together.
-	atOnce = 64
-	// mostCut bounds a batch with its fragments.
-	mostCut = 1024
-)
+// atOnce is how many packets are looked up together.
+const atOnce = 64
 
 func newGate(cfg *config.Config, slots [][]int, ports []string) (_ *gate, err error) {
-	g := &gate{last: uint16(len(cfg.Classes) - 1), targets: make([]target, len(cfg.Classes)), ofSubclass: []uint16{0}, closed: cfg.FailsClosed()}
+	g := &gate{last: uint16(len(cfg.Classes) - 1), targets: make([]target, len(cfg.Classes)), ofSubclass: []uint16{0}, closed: cfg.FailsClosed(), firstByDst: math.MaxUint16}
 	for slot, members := range slots {
 		g.ofSlot = append(g.ofSlot, uint16(members[0]))
 		for _, c := range members {
 			class, t := &cfg.Classes[c], &g.targets[c]
-			*t = target{slot: uint8(slot), protects: class.Protects(), encrypts: class.Encrypt != ""}
+			*t = target{slot: uint8(slot), protects: class.Protects(), encrypts: class.Encrypt != "", bypasses: class.Bypass, inspects: class.Inspects()}
+			g.inspects = g.inspects || t.inspects
+			if !class.Drop && slices.ContainsFunc(class.Matches, asksDst) {
+				g.firstByDst = min(g.firstByDst, uint16(c))
+			}
 			if class.Drop {
 				t.verdict = dropFilter
 			}
@@ -93,19 +116,41 @@ func newGate(cfg *config.Config, slots [][]int, ports []string) (_ *gate, err er
 	return g, err
 }
 
+func asksDst(m classify.Match) bool { return len(m.Dst)+len(m.DstPorts) > 0 }
+
 func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Packet {
-	mayCut := false
+	if batch = g.reassemble(batch, pool, &g.arrivals); g.classify(batch) {
+		return g.fragment(batch, pool)
+	}
+	return batch
+}
+
+// classify is for packets that have just arrived, or have just come out of one of Linux's associations.
+func (g *gate) classify(batch []*packet.Packet) (mayCut bool) {
+	tracking, tunnelled := g.router.Tracking(), len(g.tunnels.all) > 0
+	translated, twice := tracking&forward.Translated != 0, g.inspects || tracking&forward.Tracked != 0
 	for part := range slices.Chunk(batch, atOnce) {
-		ruled, targets, tunnelled := g.ruled[:len(part)], g.targets, len(g.tunnels.all) > 0
-		if g.rules.Classify(part, ruled); tunnelled {
-			g.tunnels.sendersFirst.Classify(part, g.claimed[:len(part)])
+		views, ruled, targets := part, g.ruled[:len(part)], g.targets
+		if translated && g.inside.reader != nil {
+			views = g.insideViews(part)
+		}
+		if g.rules.Classify(views, ruled); tunnelled {
+			g.tunnels.sendersFirst.Classify(views, g.claimed[:len(part)])
 		}
 		for i, p := range part {
 			t := &targets[ruled[i]]
 			verdict := t.verdict
 			if tunnelled {
-				t, verdict = g.judge(p, ruled[i], claim(g.claimed[i]))
-				mayCut = mayCut || t.encrypts && esp.MayCut(p)
+				t, verdict = g.judge(views[i], ruled[i], claim(g.claimed[i]))
+			}
+			if (verdict != packet.Forward || t.encrypts && (translated || p.Trail.From != 0)) && g.isForHost(views[i], p, i, verdict) {
+				t, verdict = g.plainFor(ruled[i]), packet.Forward
+			}
+			if t.encrypts {
+				if twice && verdict == packet.Forward && (targets[ruled[i]].inspects || tracking&forward.Tracked != 0) {
+					t = g.firstPass(p, ruled[i])
+				}
+				mayCut = mayCut || esp.MayCut(p)
 			}
 			if p.Class, p.Subclass = t.slot, t.subclass; p.IsSourceRouted() && g.closed {
 				verdict = dropSourceRoute
@@ -116,10 +161,45 @@ func (g *gate) admit(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Pac
 			}
 		}
 	}
-	if mayCut {
-		return g.fragment(batch, pool)
+	if g.open != nil {
+		g.findAssociations(batch)
 	}
-	return batch
+	return mayCut
+}
+
+// isForHost reports whether a packet that the policy would drop or encrypt is Linux's to
+// judge, being addressed to the host. i is its place among those that were looked up together.
+func (g *gate) isForHost(view, p *packet.Packet, i int, verdict packet.Verdict) bool {
+	if !g.live || p.Verdict != packet.Forward || !g.router.IsLocal(p, view.Dst()) {
+		return false
+	}
+	switch _, _, hasPorts := p.Ports(); verdict {
+	case dropCleartext:
+		return !g.router.IsUplink(g.router.Ingress(p)) || g.isEndpoint(view.Dst(), claim(g.claimed[i]))
+	case dropFilter:
+		// Linux may translate and forward it. A rule holds if no translation could get around it.
+		return !hasPorts || p.Trail.From != 0 || g.router.Tracking()&forward.Translated == 0 || g.ruled[i] > g.firstByDst || g.ownerOf(p) != nil
+	}
+	return true
+}
+
+func (g *gate) ownerOf(p *packet.Packet) *esp.Shared {
+	if p.Trail.From != 0 {
+		return nil // one association inside another is left to Linux
+	}
+	return ipsec.Owner(g.router.IPsec.View().Inbound, p)
+}
+
+// findAssociations gives the packets of Linux's inbound associations their class.
+func (g *gate) findAssociations(batch []*packet.Packet) {
+	for _, p := range batch {
+		if p.Verdict != packet.Forward {
+			continue
+		}
+		if s := g.ownerOf(p); s != nil && !g.router.Ingress(p).State().LinuxReceives {
+			p.Class, p.Subclass, p.Trail = g.open.slot, 0, trail.Trail{From: s.Slot}
+		}
+	}
 }
 
 // judge returns a packet's class and the policy's verdict, from what the rules and
@@ -132,7 +212,7 @@ func (g *gate) judge(p *packet.Packet, ruled uint16, c claim) (*target, packet.V
 	switch {
 	case t.verdict == dropFilter && ruled != g.last:
 		return t, dropFilter
-	case t.encrypts && (!t.narrows || ts.all[t.tunnel].Sends(p)):
+	case t.bypasses, t.encrypts && (!t.narrows || ts.all[t.tunnel].Sends(p)):
 		return t, packet.Forward
 	case c != 0 && ruled != g.last:
 		// An earlier class cannot take a tunnel's traffic around it.
@@ -156,60 +236,4 @@ func (g *gate) targetOf(p *packet.Packet) *target {
 		return &g.targets[g.ofSubclass[p.Subclass]]
 	}
 	return &g.targets[g.ofSlot[p.Class]]
-}
-
-// filterInner applies the drop rules to packets from tunnels, on a worker. A last
-// class that drops the rest does not count: the tunnel itself allows the packets.
-func (g *gate) filterInner(batch []*packet.Packet) {
-	var passed [atOnce]*packet.Packet
-	var ruled, claimed [atOnce]uint16
-	for part := range slices.Chunk(batch, atOnce) {
-		// A packet that was dropped may have no readable header.
-		inner := passed[:0]
-		for _, p := range part {
-			if p.Verdict == packet.Forward {
-				inner = append(inner, p)
-			}
-		}
-		g.rules.Classify(inner, ruled[:])
-		g.tunnels.sendersFirst.Classify(inner, claimed[:])
-		for i, p := range inner {
-			switch {
-			case p.IsSourceRouted():
-				p.Verdict = dropSourceRoute
-			case g.targets[ruled[i]].verdict == dropFilter && ruled[i] != g.last:
-				p.Verdict = dropFilter
-			case g.tunnels.otherSends(p, claim(claimed[i]), int(g.targetOf(p).tunnel)):
-				p.Verdict = esp.DropPolicy // it cannot be encrypted again, and must not leave in the clear
-			}
-		}
-	}
-}
-
-// fragment cuts the packets that are too big for their tunnel, where that is
-// allowed. It is done here because only the dispatcher has spare frames.
-func (g *gate) fragment(batch []*packet.Packet, pool *dataplane.Pool) []*packet.Packet {
-	out := g.cut[:0]
-	for i, p := range batch {
-		if out = append(out, p); p.Verdict != packet.Forward || !g.targetOf(p).encrypts || !esp.MayCut(p) {
-			continue
-		}
-		mtu := g.encrypters[p.Class].MTU(p)
-		more := esp.Fragments(p, mtu) - 1
-		if more == 0 {
-			continue
-		}
-		if more > pool.Free() || len(out)+more+len(batch)-i > mostCut {
-			p.Verdict = scheduler.DropQueueFull
-			continue
-		}
-		// A checksum that the sender left open can only be finished on the whole.
-		g.one[0] = p
-		if g.input.Process(g.one[:]); p.Verdict == packet.Forward {
-			rest := pool.Take(more)
-			esp.Fragment(p, mtu, rest)
-			out = append(out, rest...)
-		}
-	}
-	return out
 }

@@ -2,6 +2,7 @@
 package policy
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -27,6 +28,8 @@ type Env struct {
 	Bridge bool
 	// Keyring may be nil if there are no tunnels.
 	Keyring *esp.Keyring
+	// Live says that there is a Linux behind the router, and IPsec that it has associations to carry.
+	Live, IPsec bool
 }
 
 // Build returns the policy of a finished config.
@@ -36,8 +39,13 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	for _, port := range cfg.Ports {
 		p.Rates[port.Name], p.Lines[port.Name] = port.Rate, dataplane.Line{Overhead: port.FrameOverhead, MPU: port.MPU}
 	}
-	p.Gather, p.Confidential = gathers(cfg, env), confidential(cfg)
-	slots, err := cfg.Slots()
+	p.Gather, p.Confidential = gathers(cfg, env), confidential(cfg, env)
+	own := ownClasses(cfg, env)
+	slots, err := cfg.Slots(config.MaxSlots - len(own))
+	if err != nil {
+		own = nil
+		slots, err = cfg.Slots(config.MaxSlots)
+	}
 	if err != nil {
 		return p, err
 	}
@@ -45,20 +53,18 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 	if err != nil {
 		return p, err
 	}
-	g.bridge, g.input, g.cut = env.Bridge, env.Router.Input().NewProcessor(0), make([]*packet.Packet, 0, mostCut)
-	if g.matches || g.closed || env.Bridge {
+	g.connect(cfg, env, len(slots), len(own))
+	if g.matches || g.closed || env.Bridge || g.open != nil {
 		p.Classify = g.admit
 	}
+	p.Readmit = g.readmit
 	ciphers, err := g.ciphers(cfg, slots, env)
 	if err != nil {
 		return p, err
 	}
 	for slot, members := range slots {
 		from := &cfg.Classes[members[0]]
-		class := classOf(cfg, from, env, ciphers[slot])
-		for _, rate := range from.Rates {
-			class.Costs = append(class.Costs, units.Cost{PerByte: float64(time.Second) / rate})
-		}
+		class := classOf(cfg, from, env, ciphers[slot], g.routing(slot))
 		if len(members) > 1 {
 			for _, c := range members {
 				class.Subclasses = append(class.Subclasses, cfg.Classes[c].Name)
@@ -66,12 +72,15 @@ func Build(cfg *config.Config, env Env) (dataplane.Policy, error) {
 		}
 		p.Classes = append(p.Classes, class)
 	}
+	for _, name := range own {
+		p.Classes = append(p.Classes, g.ownClass(cfg, env, name))
+	}
 	return p, nil
 }
 
 // Check returns the error that Build would give for the config's rules, and changes nothing.
 func Check(cfg *config.Config) error {
-	slots, err := cfg.Slots()
+	slots, err := cfg.Slots(config.MaxSlots)
 	if err == nil {
 		_, err = newGate(cfg, slots, append(cfg.PortNames(), "")[:max(len(cfg.Ports), 1)])
 	}
@@ -80,7 +89,7 @@ func Check(cfg *config.Config) error {
 
 // ciphers returns each slot's stage that encrypts or decrypts, or nil.
 func (g *gate) ciphers(cfg *config.Config, slots [][]int, env Env) (stages []workers.Stage, err error) {
-	stages, g.encrypters = make([]workers.Stage, len(slots)), make([]*esp.Encrypter, len(slots))
+	stages, g.encrypters = make([]workers.Stage, len(slots)), make([]*esp.Encrypter, config.MaxSlots)
 	var all []*esp.Tunnel
 	for _, t := range g.tunnels.all {
 		all = append(all, t.Tunnel)
@@ -105,21 +114,25 @@ func (g *gate) ciphers(cfg *config.Config, slots [][]int, env Env) (stages []wor
 			}
 		}
 		stages[slot] = made[direction]
-		g.encrypters[slot], _ = stages[slot].(*esp.Encrypter)
+		if g.encrypters[slot], _ = stages[slot].(*esp.Encrypter); g.encrypters[slot] != nil && g.live {
+			g.encrypters[slot].AllowSplits()
+		}
 	}
 	return stages, err
 }
 
-// confidential returns the test for what traces must leave out, or nil.
-func confidential(cfg *config.Config) func(*packet.Packet) bool {
-	if len(cfg.Tunnels) == 0 {
-		return nil
-	}
+// confidential returns the test for what traces must leave out.
+func confidential(cfg *config.Config, env Env) func(*packet.Packet) bool {
 	tunnels := make([]*esp.Tunnel, len(cfg.Tunnels))
 	for i := range tunnels {
 		tunnels[i] = &cfg.Tunnels[i].Tunnel
 	}
-	return func(p *packet.Packet) bool { return esp.Reveals(tunnels, p) }
+	return func(p *packet.Packet) bool {
+		linux := env.Router.IPsec.View()
+		return (len(tunnels) > 0 || linux.InUse) && esp.Reveals(p, func(a, b netip.Addr, protocol uint8) bool {
+			return esp.Covers(tunnels, a, b, protocol) || protocol != esp.Protocol && linux.Covers(a, b)
+		})
+	}
 }
 
 // gathers reports whether the pipeline may run on one CPU while that is enough.
@@ -137,15 +150,20 @@ func gathers(cfg *config.Config, env Env) bool {
 
 // StageNames returns the stages that a class's packets pass, in order, on a router.
 func StageNames(cfg *config.Config, class *config.Class) []string {
-	return classOf(cfg, class, Env{}, nil).StageNames
+	return slices.DeleteFunc(classOf(cfg, class, Env{}, nil, forward.Options{}).StageNames, func(name string) bool { return name == turnStage })
 }
 
-func classOf(cfg *config.Config, from *config.Class, env Env, cipher workers.Stage) dataplane.Class {
+func classOf(cfg *config.Config, from *config.Class, env Env, cipher workers.Stage, routing forward.Options) dataplane.Class {
 	class := dataplane.Class{Class: from.Class, Confidential: cipher != nil}
 	add := func(name string, stage workers.Stage) {
 		class.StageNames, class.Stages = append(class.StageNames, name), append(class.Stages, stage)
 	}
-	if !env.Bridge || cipher != nil {
+	for _, rate := range from.Rates {
+		class.Costs = append(class.Costs, units.Cost{PerByte: float64(time.Second) / rate})
+	}
+	if env.Live && from.Encrypt != "" {
+		add("check", env.Router.Entrance())
+	} else if !env.Bridge || cipher != nil {
 		add("check", env.Router.Input())
 	}
 	if from.Decrypt != "" {
@@ -157,6 +175,9 @@ func classOf(cfg *config.Config, from *config.Class, env Env, cipher workers.Sta
 	for i, stage := range from.Stages {
 		add(from.StageNames[i], stage)
 	}
+	if from.Inspects() && len(cfg.Tunnels) > 0 {
+		add(turnStage, workers.Func(turn))
+	}
 	if from.Encrypt != "" {
 		if e, ok := cipher.(*esp.Encrypter); ok && len(from.Stages) > 0 {
 			e.CheckNetworks() // a stage may have changed the addresses since the gate saw them
@@ -167,10 +188,9 @@ func classOf(cfg *config.Config, from *config.Class, env Env, cipher workers.Sta
 	case env.Bridge:
 	case from.Encrypt != "":
 		add("route", env.Router.Output())
-	case from.Decrypt != "":
-		add("route", env.Router.Inner())
 	default:
-		add("route", env.Router.Route())
+		routing.Inner = from.Decrypt != ""
+		add("route", env.Router.Route(routing))
 	}
 	return class
 }

@@ -80,17 +80,20 @@ func (ts *tunnels) owner(p *packet.Packet) *tunnel {
 	return nil
 }
 
-// otherSends reports whether a packet out of one tunnel is for another. c is
+// otherSender returns the tunnel that a packet out of one is for, or nil. c is
 // what sendersFirst says of it.
-func (ts *tunnels) otherSends(p *packet.Packet, c claim, own int) bool {
-	if c != sends(own) {
-		return c != 0 && !c.receives()
+func (ts *tunnels) otherSender(p *packet.Packet, c claim, own *tunnel) *tunnel {
+	if c == 0 || c.receives() {
+		return nil
+	}
+	if t := &ts.all[c.tunnel()]; t != own {
+		return t
 	}
 	// Only a tunnel whose two sides overlap would send what it has received.
 	for i := range ts.all {
-		if i != own && ts.all[i].Sends(p) {
-			return true
+		if t := &ts.all[i]; t != own && t.Sends(p) {
+			return t
 		}
 	}
-	return false
+	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"braid/internal/linux/firewall"
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/track"
 )
 
@@ -68,13 +69,7 @@ func (e *entry) direction(arrives track.Tuple) int {
 type attributes []byte
 
 func (a attributes) each(yield func(uint16, attributes) bool) {
-	for len(a) >= 4 {
-		size := int(ne.Uint16(a))
-		if size < 4 || size > len(a) || !yield(ne.Uint16(a[2:])&^(unix.NLA_F_NESTED|unix.NLA_F_NET_BYTEORDER), a[4:size]) {
-			return
-		}
-		a = a[min((size+3)&^3, len(a)):]
-	}
+	nlsock.Attributes(a).Each(func(kind uint16, value []byte) bool { return yield(kind, value) })
 }
 
 func (a attributes) number() (n uint32) {

@@ -64,8 +64,7 @@ func (r *rig) start(config Config) *rig {
 	config.Legacy = func() ([]string, error) {
 		r.stall.Lock()
 		defer r.stall.Unlock()
-		all, err := hostcheck.Bypassed(nil)
-		return slices.DeleteFunc(all, func(s string) bool { return !strings.Contains(s, "-legacy") }), err
+		return hostcheck.LegacyChains()
 	}
 	var err error
 	r.Follower, err = Open(config)

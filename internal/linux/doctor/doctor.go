@@ -57,11 +57,13 @@ func Examine(cfg *config.Config, placement dataplane.Placement) []Check {
 	c.isolation(placement)
 	if privileges == nil {
 		c.features(names, cfg.Host.Bypass)
+		c.firewall(cfg.Host.Bypass)
+		c.ipsec()
 		bypassed, err := hostcheck.Bypassed(names)
 		if len(bypassed) > 0 {
 			err = fmt.Errorf("forwarded traffic would bypass the host's %s; remove them, or pass --bypass-host-policy", strings.Join(bypassed, ", "))
 		}
-		c.add("host policy", "braid bypasses no firewall, NAT, tc or IPsec policy", map[bool]string{true: Warn, false: Fail}[cfg.Host.Bypass], err)
+		c.add("host policy", "the ports have no tc and no legacy iptables, which braid would bypass", map[bool]string{true: Warn, false: Fail}[cfg.Host.Bypass], err)
 	}
 	return c
 }

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"strings"
 
+	"braid/internal/linux/nlsock"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -20,13 +22,7 @@ const headerSize = unix.NLMSG_HDRLEN + 4
 type attributes []byte
 
 func (a attributes) each(yield func(uint16, attributes) bool) {
-	for len(a) >= 4 {
-		size := int(ne.Uint16(a))
-		if size < 4 || size > len(a) || !yield(ne.Uint16(a[2:])&^(unix.NLA_F_NESTED|unix.NLA_F_NET_BYTEORDER), a[4:size:size]) {
-			return
-		}
-		a = a[min((size+3)&^3, len(a)):]
-	}
+	nlsock.Attributes(a).Each(func(kind uint16, value []byte) bool { return yield(kind, value) })
 }
 
 // get returns the value of an attribute, or nil.

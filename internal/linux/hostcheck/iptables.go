@@ -9,7 +9,6 @@ import (
 	"strings"
 	"unsafe"
 
-	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 )
 
@@ -36,15 +35,22 @@ type legacyFamily struct {
 	targetOffset   int // where an entry says where its target is
 }
 
-func legacyChains() (found []string, err error) {
+var transitHooks = map[int]string{
+	unix.NF_INET_PRE_ROUTING:  "prerouting",
+	unix.NF_INET_FORWARD:      "forward",
+	unix.NF_INET_POST_ROUTING: "postrouting",
+}
+
+// LegacyChains lists the chains of legacy iptables that transit traffic meets.
+func LegacyChains() (found []string, err error) {
 	for _, f := range []legacyFamily{
 		{"iptables-legacy", "/proc/net/ip_tables_names", "/sys/module/iptable_", unix.AF_INET, unix.IPPROTO_IP, 88},
 		{"ip6tables-legacy", "/proc/net/ip6_tables_names", "/sys/module/ip6table_", unix.AF_INET6, unix.IPPROTO_IPV6, 140},
 	} {
 		for _, table := range f.tables() {
 			hooks, err := f.activeHooks(table)
-			if err != nil && !errors.Is(err, unix.ENOENT) {
-				return found, err
+			if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EAFNOSUPPORT) {
+				return found, fmt.Errorf("read the tables of %s: %w", f.command, err)
 			}
 			for _, hook := range hooks {
 				found = append(found, fmt.Sprintf("%s chain %s in table %q", f.command, strings.ToUpper(hook), table))
@@ -88,7 +94,7 @@ func (f legacyFamily) activeHooks(table string) (hooks []string, err error) {
 		return nil, err
 	}
 	for hook := range unix.NF_INET_NUMHOOKS {
-		name := transitHooks[nftables.ChainHook(hook)]
+		name := transitHooks[hook]
 		if name == "" || word(info, infoValidHooks)&(1<<hook) == 0 {
 			continue
 		}

@@ -40,8 +40,10 @@ func (l *links) readLinks() error {
 	l.mu.Lock()
 	l.forgetLinksBut(states)
 	steered := l.stack(all, states)
-	for _, i := range all {
+	interfaces := make([]Interface, len(all))
+	for n, i := range all {
 		link := l.link(i.Attrs().Index)
+		interfaces[n] = Interface{i, link, byLink[link.Index]}
 		if link.SetState(*states[link.Index]); i.Carried() && len(i.Lower) == 1 {
 			ports[i.Port] = Port{i.Link, link}
 		}
@@ -51,7 +53,7 @@ func (l *links) readLinks() error {
 		l.routing.SetHashing(family, h)
 	}
 	l.hooks.Ports(ports)
-	l.hooks.Links(all, steered)
+	l.hooks.Links(interfaces, steered)
 	return l.readRules()
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -22,7 +23,7 @@ const (
 // routes does not hold it up.
 type links struct {
 	*Mirror
-	events  *socket
+	events  *nlsock.Socket
 	flags   map[int32]uint32 // of each link, as last announced
 	stale   map[*fib.Neighbour]struct{}
 	indexes map[string]int // of the links, by each of their names
@@ -32,11 +33,11 @@ type links struct {
 
 func (l *links) follow() {
 	var probed, reread time.Time
-	for l.events.file.SetReadDeadline(probed.Add(probeEvery)) == nil {
+	for l.events.File.SetReadDeadline(probed.Add(probeEvery)) == nil {
 		// Take all that is queued before acting on it.
-		err := l.events.receive(true, l.apply)
+		err := l.events.Receive(true, l.apply)
 		for n := 0; err == nil && n < 1024; n++ {
-			err = l.events.receive(false, l.apply)
+			err = l.events.Receive(false, l.apply)
 		}
 		switch {
 		case errors.Is(err, unix.ENOBUFS):
@@ -45,14 +46,18 @@ func (l *links) follow() {
 		case err != nil && !errors.Is(err, unix.EAGAIN) && !errors.Is(err, os.ErrDeadlineExceeded) && l.pause():
 			return
 		}
+		rulesChanged := l.rulesChanged || l.lost
 		if l.lost {
-			l.events.discard()
+			l.events.Discard()
 			l.requestResync()
 			l.lost = l.sync() != nil
 		} else if l.linksChanged || time.Since(reread) > rereadEvery {
 			l.linksChanged, l.rulesChanged, reread = l.readLinks() != nil, false, time.Now()
 		} else if l.rulesChanged {
 			l.rulesChanged = l.readRules() != nil
+		}
+		if rulesChanged {
+			l.hooks.Routes()
 		}
 		if time.Since(probed) >= probeEvery {
 			probed = time.Now()
@@ -66,7 +71,7 @@ func (l *links) sync() error {
 		return err
 	}
 	seen := map[*fib.Neighbour]bool{}
-	if err := dump(unix.RTM_GETNEIGH, unix.AF_UNSPEC, unix.SizeofNdMsg, func(m message) { seen[l.applyNeighbour(m)] = true }); err != nil {
+	if err := dump(unix.RTM_GETNEIGH, unix.AF_UNSPEC, unix.SizeofNdMsg, func(m nlsock.Message) { seen[l.applyNeighbour(m)] = true }); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -79,20 +84,20 @@ func (l *links) sync() error {
 	return nil
 }
 
-func (l *links) apply(m message) {
-	switch m.kind {
+func (l *links) apply(m nlsock.Message) {
+	switch m.Kind {
 	case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
 		l.applyNeighbour(m)
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-		if len(m.body) < unix.SizeofIfInfomsg || m.body[0] != unix.AF_UNSPEC {
+		if len(m.Body) < unix.SizeofIfInfomsg || m.Body[0] != unix.AF_UNSPEC {
 			return
 		}
 		// IPv4 routes and nexthop objects go with a link, or revive with it, unannounced.
-		index, flags := int32(ne.Uint32(m.body[4:])), ne.Uint32(m.body[8:])&(unix.IFF_UP|unix.IFF_LOWER_UP)
-		if l.inUse(int(index)) && (m.kind == unix.RTM_DELLINK || flags != l.flags[index]) {
+		index, flags := int32(ne.Uint32(m.Body[4:])), ne.Uint32(m.Body[8:])&(unix.IFF_UP|unix.IFF_LOWER_UP)
+		if l.inUse(int(index)) && (m.Kind == unix.RTM_DELLINK || flags != l.flags[index]) {
 			l.requestResync()
 		}
-		if l.flags[index] = flags; m.kind == unix.RTM_DELLINK {
+		if l.flags[index] = flags; m.Kind == unix.RTM_DELLINK {
 			delete(l.flags, index)
 		}
 		l.linksChanged = true
@@ -102,7 +107,7 @@ func (l *links) apply(m message) {
 	case unix.RTM_NEWADDR:
 		l.linksChanged = true
 		// A link's first IPv4 address revives its dead hops.
-		if len(m.body) >= unix.SizeofIfAddrmsg && l.inUse(int(ne.Uint32(m.body[4:]))) {
+		if len(m.Body) >= unix.SizeofIfAddrmsg && l.inUse(int(ne.Uint32(m.Body[4:]))) {
 			l.requestResync()
 		}
 	case unix.RTM_NEWNETCONF, unix.RTM_NEWQDISC, unix.RTM_DELQDISC, unix.RTM_NEWTFILTER, unix.RTM_DELTFILTER:

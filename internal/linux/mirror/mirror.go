@@ -18,6 +18,7 @@ import (
 
 	"braid/internal/base/steering"
 	"braid/internal/linux/hostcheck"
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -28,6 +29,13 @@ type Port struct {
 	Link   *fib.Link
 }
 
+// Interface is one of the host's, with its place in the tables.
+type Interface struct {
+	hostcheck.Interface
+	Routed *fib.Link
+	Addrs  []netip.Addr
+}
+
 // Hooks tell the router of changes. They must not block for long.
 type Hooks struct {
 	// Local says that an address has become, or is no longer, the host's own,
@@ -36,8 +44,10 @@ type Hooks struct {
 	// Ports gets all ports whenever a link may have changed.
 	Ports func([]Port)
 	// Links gets all interfaces at the same times, and those whose frames braid routes.
-	Links func([]hostcheck.Interface, steering.Links)
-	Log   *slog.Logger
+	Links func([]Interface, steering.Links)
+	// Routes, if it is set, is called after a change of the routes or the rules.
+	Routes func()
+	Log    *slog.Logger
 }
 
 // Mirror follows the kernel until it is closed.
@@ -55,7 +65,7 @@ type Mirror struct {
 	byIndex    map[int]*fib.Link
 	neighbours map[*fib.Neighbour]neighbourFlags // those that the kernel has an entry for
 
-	routeEvents, linkEvents *socket
+	routeEvents, linkEvents *nlsock.Socket
 	wantResync              atomic.Bool
 	resyncs, overruns       atomic.Uint64
 	closed                  chan struct{}
@@ -78,14 +88,16 @@ func Start(routing *fib.Routing, ports []string, bypass bool, hooks Hooks) (*Mir
 		neighbours: map[*fib.Neighbour]neighbourFlags{},
 		closed:     make(chan struct{}),
 	}
-	m.SetBypass(bypass)
+	if m.SetBypass(bypass); hooks.Routes == nil {
+		m.hooks.Routes = func() {}
+	}
 	var err error
-	if m.routeEvents, err = openSocket(eventBuffer, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_NEXTHOP); err != nil {
+	if m.routeEvents, err = nlsock.Open(unix.NETLINK_ROUTE, eventBuffer, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_NEXTHOP); err != nil {
 		return nil, err
 	}
-	if m.linkEvents, err = openSocket(eventBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE,
+	if m.linkEvents, err = nlsock.Open(unix.NETLINK_ROUTE, eventBuffer, unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF); err != nil {
-		m.routeEvents.close()
+		m.routeEvents.Close()
 		return nil, err
 	}
 	l := &links{Mirror: m, events: m.linkEvents, flags: map[int32]uint32{}, stale: map[*fib.Neighbour]struct{}{}, indexes: map[string]int{}}
@@ -125,8 +137,8 @@ func (m *Mirror) tableOf(number uint32) *fib.Table {
 // Close stops following the kernel.
 func (m *Mirror) Close() {
 	close(m.closed)
-	m.routeEvents.close()
-	m.linkEvents.close()
+	m.routeEvents.Close()
+	m.linkEvents.Close()
 	m.running.Wait()
 }
 
@@ -142,7 +154,7 @@ func (m *Mirror) pause() (closed bool) {
 
 func (m *Mirror) requestResync() {
 	m.wantResync.Store(true)
-	_ = m.routeEvents.file.SetReadDeadline(time.Unix(1, 0)) // fails only once closed
+	_ = m.routeEvents.File.SetReadDeadline(time.Unix(1, 0)) // fails only once closed
 }
 
 // link returns the link with an index, which need not be known yet.

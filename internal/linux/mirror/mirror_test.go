@@ -14,7 +14,6 @@ import (
 
 	"braid/internal/base/steering"
 	"braid/internal/lab/labtest"
-	"braid/internal/linux/hostcheck"
 	"braid/internal/stage/fib"
 )
 
@@ -53,7 +52,7 @@ func start(t *testing.T) (*Mirror, *sync.Map) {
 	var locals sync.Map
 	m, err := Start(fib.NewRouting(table), []string{"x"}, false, Hooks{
 		Local: func(_ uint32, a netip.Addr, is bool) { locals.Store(a, is) },
-		Ports: func([]Port) {}, Links: func([]hostcheck.Interface, steering.Links) {}, Log: slog.Default(),
+		Ports: func([]Port) {}, Links: func([]Interface, steering.Links) {}, Log: slog.Default(),
 	})
 	labtest.Check(t, err)
 	return m, &locals
@@ -142,7 +141,9 @@ func TestResyncsAfterAnOverrun(t *testing.T) {
 	ip(t, twoLinks+"; route add 198.19.255.0/24 via 198.18.0.2")
 	m, _ := start(t)
 	defer m.Close()
-	labtest.Check(t, m.routeEvents.raw.Control(func(fd uintptr) {
+	raw, err := m.routeEvents.File.SyscallConn()
+	labtest.Check(t, err)
+	labtest.Check(t, raw.Control(func(fd uintptr) {
 		labtest.Check(t, unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, 4096))
 	}))
 	var script strings.Builder

@@ -7,6 +7,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -16,20 +17,20 @@ const usable = unix.NUD_REACHABLE | unix.NUD_STALE | unix.NUD_DELAY | unix.NUD_P
 type neighbourFlags struct{ plain, extended int }
 
 // applyNeighbour returns the entry, if the message leaves one.
-func (l *links) applyNeighbour(m message) *fib.Neighbour {
-	entry, err := netlink.NeighDeserialize(m.body)
+func (l *links) applyNeighbour(m nlsock.Message) *fib.Neighbour {
+	entry, err := netlink.NeighDeserialize(m.Body)
 	if err != nil || entry.Family != unix.AF_INET && entry.Family != unix.AF_INET6 || entry.Flags&unix.NTF_PROXY != 0 {
 		return nil
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if m.kind == unix.RTM_DELNEIGH && l.byIndex[entry.LinkIndex] == nil {
+	if m.Kind == unix.RTM_DELNEIGH && l.byIndex[entry.LinkIndex] == nil {
 		return nil
 	}
 	addr, link := address(entry.IP), l.link(entry.LinkIndex)
 	n := link.Neighbour(addr)
 	_, known := l.neighbours[n]
-	if m.kind == unix.RTM_DELNEIGH || entry.State&usable != 0 && len(entry.HardwareAddr) != 6 || !addr.IsValid() {
+	if m.Kind == unix.RTM_DELNEIGH || entry.State&usable != 0 && len(entry.HardwareAddr) != 6 || !addr.IsValid() {
 		if known {
 			l.forget(n)
 		}
@@ -83,5 +84,5 @@ func (m *Mirror) Use(link int, addr netip.Addr) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETNEIGH, 0)
 	request.AddData(&netlink.Ndmsg{Family: uint8(nl.GetIPFamily(addr.AsSlice())), Index: uint32(link)})
 	request.AddData(nl.NewRtAttr(netlink.NDA_DST, addr.AsSlice()))
-	_, _ = m.linkEvents.file.Write(request.Serialize())
+	_, _ = m.linkEvents.File.Write(request.Serialize())
 }

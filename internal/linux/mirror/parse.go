@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -70,7 +71,7 @@ func parseRoute(body []byte, r *route) (prefix netip.Prefix, ok bool) {
 		dst = netip.IPv6Unspecified()
 	}
 	single := hop{weight: 1, dead: flags&unix.RTNH_F_DEAD != 0}
-	for kind, value := range attributes(body[unix.SizeofRtMsg:]) {
+	for kind, value := range nlsock.Attributes(body[unix.SizeofRtMsg:]).Each {
 		switch kind {
 		case unix.RTA_DST:
 			dst = address(value)
@@ -85,7 +86,7 @@ func parseRoute(body []byte, r *route) (prefix netip.Prefix, ok bool) {
 		case rtaNexthopID:
 			r.object = u32(value)
 		case unix.RTA_METRICS:
-			for metric, value := range attributes(value) {
+			for metric, value := range nlsock.Attributes(value).Each {
 				if metric == unix.RTAX_MTU {
 					r.mtu = u32(value)
 				}
@@ -120,10 +121,10 @@ func (r *route) parseMultipath(b []byte) {
 			return
 		}
 		h := hop{dead: b[2]&unix.RTNH_F_DEAD != 0, weight: uint32(b[3]) + 1, link: int32(ne.Uint32(b[4:]))}
-		for kind, value := range attributes(b[unix.SizeofRtNexthop:size]) {
+		for kind, value := range nlsock.Attributes(b[unix.SizeofRtNexthop:size]).Each {
 			r.parseHop(&h, kind, value)
 		}
-		r.hops, b = append(r.hops, h), b[min(align(size), len(b)):]
+		r.hops, b = append(r.hops, h), b[min(nlsock.Align(size), len(b)):]
 	}
 }
 
@@ -157,7 +158,7 @@ func parseObject(body []byte) (id uint32, o object) {
 		return 0, o
 	}
 	o = object{kind: fib.Unicast, hop: hop{weight: 1}}
-	for kind, value := range attributes(body[sizeofNhmsg:]) {
+	for kind, value := range nlsock.Attributes(body[sizeofNhmsg:]).Each {
 		switch kind {
 		case unix.NHA_ID:
 			id = u32(value)

@@ -14,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -21,7 +22,7 @@ import (
 // One goroutine runs it, and takes Mirror.mu to write the table.
 type routes struct {
 	*Mirror
-	events  *socket
+	events  *nlsock.Socket
 	objects map[uint32]object
 	byKey   map[string]*routeSet
 	byID    map[fib.ID]*routeSet
@@ -39,18 +40,21 @@ type routes struct {
 func (r *routes) follow() {
 	for {
 		// A resync request sets the deadline after the flag, so it is not missed.
-		if err := r.events.file.SetReadDeadline(r.due); err != nil {
+		if err := r.events.File.SetReadDeadline(r.due); err != nil {
 			return
 		}
 		if r.wantResync.Swap(false) || !r.due.IsZero() && time.Now().After(r.due) {
 			r.resyncUntilDone()
+			r.hooks.Routes()
 			continue
 		}
-		switch err := r.events.receive(true, r.apply); {
+		switch err := r.events.Receive(true, r.apply); {
+		case err == nil:
+			r.hooks.Routes()
 		case errors.Is(err, unix.ENOBUFS):
 			r.overruns.Add(1)
 			r.wantResync.Store(true)
-		case err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && r.pause():
+		case !errors.Is(err, os.ErrDeadlineExceeded) && r.pause():
 			return
 		}
 	}
@@ -62,7 +66,7 @@ func (r *routes) resyncUntilDone() {
 		if err == nil || r.pause() {
 			return
 		}
-		if !errors.Is(err, errInterrupted) {
+		if !errors.Is(err, nlsock.ErrInterrupted) {
 			r.hooks.Log.Warn("cannot read the kernel's routes; trying again", "error", err)
 		}
 	}
@@ -72,7 +76,7 @@ func (r *routes) resyncUntilDone() {
 // difference, so forwarding goes on throughout.
 func (r *routes) resync() error {
 	r.resyncs.Add(1)
-	r.events.discard()
+	r.events.Discard()
 	// The kernel announces a change to a link before it flushes the routes.
 	// Asking for a link waits for the lock that it holds across both.
 	if _, err := netlink.LinkByIndex(1); err != nil {
@@ -86,8 +90,8 @@ func (r *routes) resync() error {
 	r.resolveAgain(func(route) bool { return true })
 
 	fresh := map[uint32]*bart.Table[fib.ID]{}
-	err = dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m message) {
-		prefix, ok := parseRoute(m.body, &r.parsed)
+	err = dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m nlsock.Message) {
+		prefix, ok := parseRoute(m.Body, &r.parsed)
 		if !ok {
 			return
 		}
@@ -116,8 +120,8 @@ func (r *routes) resync() error {
 
 func dumpObjects() (map[uint32]object, error) {
 	objects := map[uint32]object{}
-	return objects, dump(unix.RTM_GETNEXTHOP, unix.AF_UNSPEC, sizeofNhmsg, func(m message) {
-		id, o := parseObject(m.body)
+	return objects, dump(unix.RTM_GETNEXTHOP, unix.AF_UNSPEC, sizeofNhmsg, func(m nlsock.Message) {
+		id, o := parseObject(m.Body)
 		objects[id] = o
 	})
 }
@@ -152,10 +156,10 @@ func (r *routes) homes() iter.Seq[uint32] {
 	}
 }
 
-func (r *routes) apply(m message) {
-	switch m.kind {
+func (r *routes) apply(m nlsock.Message) {
+	switch m.Kind {
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
-		if prefix, ok := parseRoute(m.body, &r.parsed); ok {
+		if prefix, ok := parseRoute(m.Body, &r.parsed); ok {
 			r.mu.Lock()
 			for number := range r.homes() {
 				r.applyRoute(m, number, prefix)
@@ -163,7 +167,7 @@ func (r *routes) apply(m message) {
 			r.mu.Unlock()
 		}
 	case unix.RTM_NEWNEXTHOP:
-		id, o := parseObject(m.body)
+		id, o := parseObject(m.Body)
 		old, known := r.objects[id]
 		if known && old.kind != o.kind {
 			r.wantResync.Store(true) // the routes' own type changes with it, unannounced
@@ -171,7 +175,7 @@ func (r *routes) apply(m message) {
 		r.objects[id] = o
 		r.resolveAgain(hasObject)
 	case unix.RTM_DELNEXTHOP:
-		id, _ := parseObject(m.body)
+		id, _ := parseObject(m.Body)
 		delete(r.objects, id)
 		if r.resolveAgain(hasObject); r.uses(id) {
 			r.wantResync.Store(true) // IPv4 routes go with it, unannounced
@@ -179,14 +183,14 @@ func (r *routes) apply(m message) {
 	}
 }
 
-func (r *routes) applyRoute(m message, table uint32, prefix netip.Prefix) {
+func (r *routes) applyRoute(m nlsock.Message, table uint32, prefix netip.Prefix) {
 	old, ipv6 := r.tables[table].Get(prefix), prefix.Addr().Is6()
 	list := r.copyOf(old)
 	switch {
 	case old == r.overflow:
 		return // its other routes are not known, so it stays with Linux until a resync
-	case m.kind == unix.RTM_NEWROUTE:
-		list = added(list, &r.parsed, m.flags, ipv6)
+	case m.Kind == unix.RTM_NEWROUTE:
+		list = added(list, &r.parsed, m.Flags, ipv6)
 	default:
 		list = removed(list, &r.parsed, ipv6)
 	}

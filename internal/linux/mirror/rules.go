@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -56,7 +57,7 @@ func parseRule(body []byte) (r rule) {
 	default:
 		r.Action, r.Route = fib.Answer, blackhole
 	}
-	for kind, value := range attributes(body[sizeofRuleHeader:]) {
+	for kind, value := range nlsock.Attributes(body[sizeofRuleHeader:]).Each {
 		r.parseAttribute(body, kind, value)
 	}
 	return r
@@ -120,9 +121,9 @@ func (r *rule) parseAttribute(header []byte, kind uint16, value []byte) {
 }
 
 func dumpRules(family uint8) (rules []rule, _ error) {
-	err := dump(unix.RTM_GETRULE, family, sizeofRuleHeader, func(m message) {
-		if len(m.body) > 0 && m.body[0] == family {
-			rules = append(rules, parseRule(m.body))
+	err := dump(unix.RTM_GETRULE, family, sizeofRuleHeader, func(m nlsock.Message) {
+		if len(m.Body) > 0 && m.Body[0] == family {
+			rules = append(rules, parseRule(m.Body))
 		}
 	})
 	// A kernel without policy routing acts as if it had the standard rules.

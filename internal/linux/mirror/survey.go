@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"braid/internal/linux/nlsock"
 	"braid/internal/stage/fib"
 )
 
@@ -40,9 +41,9 @@ func SurveyRoutes() (s Survey, _ error) {
 		}
 	}
 	// A dump has the routes of one prefix and table together.
-	err = dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m message) {
+	err = dump(unix.RTM_GETROUTE, unix.AF_UNSPEC, unix.SizeofRtMsg, func(m nlsock.Message) {
 		var r route
-		prefix, ok := parseRoute(m.body, &r)
+		prefix, ok := parseRoute(m.Body, &r)
 		if !ok {
 			return
 		}
@@ -53,7 +54,7 @@ func SurveyRoutes() (s Survey, _ error) {
 		set.routes = added(set.routes, &r, unix.NLM_F_APPEND, set.ipv6)
 	})
 	// On a busy table a few routes may be missed, which a survey can bear.
-	if judge(); errors.Is(err, errInterrupted) {
+	if judge(); errors.Is(err, nlsock.ErrInterrupted) {
 		err = nil
 	}
 	return s, err

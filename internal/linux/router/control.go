@@ -47,6 +47,10 @@ func (r *router) Status() (telemetry.Snapshot, error) {
 	s := r.pipeline.Snapshot()
 	s.Version, s.Tables, s.FailClosed = version.String(), r.mirror.Tables(), r.failClosed.Load()
 	s.Cipher, s.Tunnels = gcm.Path(), r.describeTunnels()
+	s.Firewall = r.describeFirewall()
+	if lost := r.captures.lost.Load(); lost > 0 {
+		s.Dropped["capture_failed"] = lost
+	}
 	s.Reloads, s.RefusedReloads = r.reloads.Load(), r.refusedReloads.Load()
 	for i, p := range r.ports {
 		p.describe(&s.Ports[i])
@@ -146,5 +150,10 @@ func (r *router) Trace(ctx context.Context, request control.TraceRequest, yield 
 			return (request.Class == "" || class == request.Class) && (len(rules) == 0 || filter.Class(p) == 1)
 		},
 		Frames: request.Frames, Sent: request.Sent, Cleartext: request.Cleartext,
-	}, func(t telemetry.Trace) bool { return request.Lost && t.Fate == "sent" || yield(t) })
+	}, func(t telemetry.Trace) bool {
+		if t.Fate == "punted" {
+			t.Detail = r.explain(&t)
+		}
+		return request.Lost && t.Fate == "sent" || yield(t)
+	})
 }

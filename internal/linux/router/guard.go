@@ -64,7 +64,10 @@ func Detach(name string) error {
 			err = errors.Join(err, fmt.Errorf("port %s: %w", label(name, m), failure))
 		}
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return releaseUplinks(device)
 }
 
 // seedLocals tells the XDP programs of the host's addresses before they are

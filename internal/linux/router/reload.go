@@ -10,6 +10,7 @@ import (
 
 	"braid/dataplane"
 	"braid/internal/config"
+	"braid/internal/config/policy"
 )
 
 // Loader reads the configuration, as it is now.
@@ -74,25 +75,30 @@ func (r *router) tryReload(ctx context.Context) error {
 	if fixed := r.needsRestart(cfg, placement); len(fixed) > 0 {
 		return fmt.Errorf("a change of %s needs a restart", strings.Join(fixed, ", "))
 	}
-	policy, err := r.policyOf(cfg)
+	r.logWarnings(cfg)
+	pol, err := r.policyOf(cfg, r.wantsIPsec.Load())
 	if err != nil {
 		return err
 	}
 	// For the change-over, the XDP programs follow both configs.
 	err = r.steer(r.cfg, cfg)
 	var drained <-chan struct{}
-	if err == nil {
-		drained, err = r.pipeline.Reload(ctx, policy)
+	if r.followUplinks(false, r.cfg, cfg); err == nil {
+		drained, err = r.pipeline.Reload(ctx, pol)
 	}
 	if err == nil {
 		r.cfg = cfg
 		r.listTunnels(cfg)
 		r.mirror.SetBypass(cfg.Host.Bypass)
+		r.bypass.Store(cfg.Host.Bypass)
+		r.carriesIPsec.Store(policy.CarriesIPsec(&pol))
+		r.obeyFirewall()
 		select {
 		case <-drained:
 		case <-time.After(2 * time.Second): // a deep backlog; it goes on draining
 		}
 	}
+	r.renewUplinks()
 	return errors.Join(err, r.steer(r.cfg))
 }
 
@@ -108,7 +114,7 @@ func (r *router) steer(configs ...*config.Config) error {
 		}
 	}
 	r.failClosed.Store(slices.ContainsFunc(configs, (*config.Config).FailsClosed))
-	err := r.host.SetTunnels(spis)
+	err := errors.Join(r.host.SetTunnels(spis), r.changeNetworks(func(n *networks) { n.config = networksOf(configs) }))
 	for _, p := range r.ports {
 		err = errors.Join(err, p.updateSteering())
 	}
@@ -129,6 +135,7 @@ func (r *router) needsRestart(cfg *config.Config, placement dataplane.Placement)
 		"force_copy":         cfg.Host.ForceCopy != old.Host.ForceCopy,
 		"busy_poll":          cfg.Host.BusyPoll != old.Host.BusyPoll,
 		"huge_pages":         cfg.Host.HugePages != old.Host.HugePages,
+		"connections":        cfg.Host.Connections != old.Host.Connections,
 		"pprof":              cfg.Host.Pprof != old.Host.Pprof,
 	} {
 		if changed {

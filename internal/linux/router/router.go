@@ -14,6 +14,7 @@ import (
 	"os/signal"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,12 +26,14 @@ import (
 	"braid/dataplane"
 	"braid/internal/config"
 	"braid/internal/config/policy"
+	"braid/internal/linux/conntrack"
 	"braid/internal/linux/hostcheck"
 	"braid/internal/linux/mirror"
+	"braid/internal/linux/xfrm"
 	"braid/internal/stage/esp"
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
-	"braid/packet"
+	"braid/internal/stage/inet"
 )
 
 // stallAfter is long beside a scheduling hiccup, and short beside a TCP timeout.
@@ -57,6 +60,27 @@ type router struct {
 	forward  *forward.Router
 	mirror   *mirror.Mirror
 	links    links
+	captures captures
+	networks networks
+	// everUplinks and uplinkProblems are the supervisor's.
+	everUplinks    map[*fib.Link]bool
+	uplinkProblems map[string]bool
+
+	// bypass says that braid skips the firewall.
+	bypass atomic.Bool
+	// connections and ipsec are nil on a kernel that lacks netfilter or XFRM.
+	connections *conntrack.Follower
+	obeyed      struct {
+		sync.Mutex
+		conntrack.Policy
+		bypassed bool
+	}
+	ipsec     *xfrm.Follower
+	stopIPsec func()
+	// wantsIPsec says that the policy was made for Linux's associations, and carriesIPsec that it had room for them.
+	wantsIPsec, carriesIPsec atomic.Bool
+	ipsecRequests            chan chan<- error
+
 	pipeline *dataplane.Pipeline
 	// busy says that a role may still be running.
 	busy    bool
@@ -79,7 +103,9 @@ func Run(ctx context.Context, cfg *config.Config, placement dataplane.Placement,
 	r := &router{
 		load: load, hangUp: hangUp, reloadRequests: make(chan chan<- reloaded), queueLimit: cfg.QueueLimit,
 		cfg: cfg, placement: placement, log: log, devices: make(chan []mirror.Port, 1),
+		ipsecRequests: make(chan chan<- error), stopIPsec: func() {}, everUplinks: map[*fib.Link]bool{},
 	}
+	r.bypass.Store(cfg.Host.Bypass)
 	defer func() {
 		for _, cleanup := range slices.Backward(r.cleanups) {
 			cleanup()
@@ -105,6 +131,19 @@ func Run(ctx context.Context, cfg *config.Config, placement dataplane.Placement,
 }
 
 func (r *router) atExit(cleanup func()) { r.cleanups = append(r.cleanups, cleanup) }
+
+// untilExit runs f until the router exits, or until the result is called. Both wait for it.
+func (r *router) untilExit(f func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { f(ctx) })
+	stop = func() {
+		cancel()
+		running.Wait()
+	}
+	r.atExit(stop)
+	return stop
+}
 
 func (r *router) checkHost() (devices []netlink.Link, err error) {
 	if err := hostcheck.Privileges(); err != nil {
@@ -178,6 +217,7 @@ func (r *router) attach(devices []netlink.Link) (err error) {
 		return err
 	}
 	r.atExit(func() { _ = r.tap.Close() })
+	r.captures.host, r.captures.tap = r.host, r.tap
 	return nil
 }
 
@@ -187,6 +227,12 @@ func (r *router) build() error {
 		return err
 	}
 	r.forward = forward.New(table, len(r.ports))
+	if err := r.openFirewall(); err != nil {
+		return err
+	}
+	if err := r.openIPsec(); err != nil {
+		return err
+	}
 
 	pool, err := r.mapFrames()
 	if err != nil {
@@ -197,6 +243,7 @@ func (r *router) build() error {
 		return err
 	}
 	r.atExit(resolver.close)
+	retrier := r.forward.Retrier(resolver.want)
 	cfg := dataplane.Config{
 		Pool:         pool,
 		Placement:    r.placement,
@@ -205,7 +252,10 @@ func (r *router) build() error {
 		QueuedPunts:  forward.QueuedPunts,
 		Punt:         r.punt,
 		Parked:       forward.Unresolved,
-		Retry:        r.forward.Retrier(resolver.want),
+		Retry:        retrier.Retry,
+		GiveUp:       retrier.GiveUp,
+		Again:        inet.Again,
+		Captured:     &r.captures,
 	}
 	if err := binary.Read(rand.Reader, binary.NativeEndian, &cfg.Key); err != nil {
 		return err
@@ -219,36 +269,37 @@ func (r *router) build() error {
 			r.log.Warn("cannot save the tunnels' state", "error", err)
 		}
 	})
-	pol, err := r.policyOf(r.cfg)
+	r.logWarnings(r.cfg)
+	pol, err := r.policyOf(r.cfg, false)
 	if err != nil {
 		return err
 	}
 	if r.pipeline, err = dataplane.New(cfg, pol); err != nil {
 		return err
 	}
-	hooks := mirror.Hooks{Local: r.setLocal, Ports: r.portsChanged, Links: r.linksChanged, Log: r.log}
+	hooks := mirror.Hooks{Local: r.setLocal, Ports: r.portsChanged, Links: r.linksChanged, Routes: r.routesChanged, Log: r.log}
 	if r.mirror, err = mirror.Start(r.forward.Routing, r.cfg.PortNames(), r.cfg.Host.Bypass, hooks); err != nil {
 		return err
 	}
 	r.atExit(r.mirror.Close)
+	r.renewUplinks()
+	r.followFirewall()
 	r.followTunnels()
 	return nil
 }
 
-func (r *router) policyOf(cfg *config.Config) (dataplane.Policy, error) {
+func (r *router) logWarnings(cfg *config.Config) {
 	for _, w := range cfg.Warnings {
 		r.log.Warn(w.String())
 	}
-	pol, err := policy.Build(cfg, policy.Env{Placement: r.placement, Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring})
+}
+
+func (r *router) policyOf(cfg *config.Config, ipsec bool) (dataplane.Policy, error) {
+	pol, err := policy.Build(cfg, policy.Env{Placement: r.placement, Ports: cfg.PortNames(), Router: r.forward, Keyring: r.keyring, Live: true, IPsec: ipsec})
 	if err == nil {
 		r.shareLines(cfg, &pol)
 	}
 	return pol, err
-}
-
-func (r *router) punt(p *packet.Packet) bool {
-	steering := r.ports[p.In].steering.Load()
-	return steering != nil && r.tap.Punt(p.Bytes(), steering)
 }
 
 // setLocal may fail on a host with very many addresses. Packets to the rest
@@ -291,6 +342,8 @@ func (r *router) run(ctx context.Context) error {
 	r.awaitQuiet()
 	stop()
 	exit := <-exited
+	r.stopIPsec()
+	err = errors.Join(err, r.captures.handBack(exit == nil))
 	if r.busy = exit != nil; r.cfg.FailsClosed() {
 		r.log.Warn(`transit traffic is dropped until braid is back; "braid detach" on the ports would let Linux forward it, unfiltered and in the clear`)
 	}

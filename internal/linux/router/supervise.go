@@ -32,6 +32,9 @@ func (r *router) supervise(ctx, running context.Context) error {
 	}
 	r.police(devices)
 	r.atExit(r.policers.detach)
+	supervising, stop := context.WithCancel(running)
+	defer stop()
+	r.carryIPsec(supervising)
 	r.started.Store(true)
 	r.log.Info("forwarding", "scheduler", r.cfg.Scheduler, "order", r.cfg.Order.String(), "dispatcher_cpu", r.placement.Dispatcher,
 		"worker_cpus", units.FormatCPUs(r.placement.Workers), "transmitter_cpu", r.placement.Transmitter)
@@ -54,8 +57,11 @@ func (r *router) supervise(ctx, running context.Context) error {
 			_ = r.reload(running) // which logs
 		case result := <-r.reloadRequests:
 			result <- r.reload(running)
+		case result := <-r.ipsecRequests:
+			result <- r.addIPsecClasses(running)
 		case <-fast.C:
 		case <-slow.C:
+			r.followUplinks(true, r.cfg)
 			bypassed = r.warnOfBypass(bypassed)
 			for i, w := range r.pipeline.Snapshot().Workers {
 				if w.Stalls > stalls[i] {
@@ -71,6 +77,7 @@ func (r *router) supervise(ctx, running context.Context) error {
 			p.report(errors.Join(p.reconcile(running, devices[i].Device), p.checkMTU()))
 		}
 		r.police(devices)
+		r.followUplinks(false, r.cfg)
 	}
 }
 
@@ -98,7 +105,7 @@ func (r *router) warnOfBypass(known []string) []string {
 		return known
 	}
 	for _, policy := range bypassed {
-		if !slices.Contains(known, policy) && (r.cfg.Host.Bypass || !strings.HasPrefix(policy, "tc ")) {
+		if !slices.Contains(known, policy) && (r.cfg.Host.Bypass || r.connections == nil && !strings.HasPrefix(policy, "tc ")) {
 			r.log.Warn("forwarded traffic bypasses the host's " + policy)
 		}
 	}

@@ -105,15 +105,9 @@ func (r *router) listTunnels(cfg *config.Config) {
 // followTunnels lists the config's tunnels, and looks after those of all sources until the router exits.
 func (r *router) followTunnels() {
 	r.listTunnels(r.cfg)
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	running.Go(func() { r.watchKeys(ctx) })
-	running.Go(func() { r.followPathMTU(ctx, false) })
-	running.Go(func() { r.followPathMTU(ctx, true) })
-	r.atExit(func() {
-		cancel()
-		running.Wait()
-	})
+	r.untilExit(r.watchKeys)
+	r.untilExit(func(ctx context.Context) { r.followPathMTU(ctx, false) })
+	r.untilExit(func(ctx context.Context) { r.followPathMTU(ctx, true) })
 }
 
 // watchKeys observes each association once a second, which also dates its last packet and
@@ -168,7 +162,7 @@ func (r *router) describeTunnels() []telemetry.Tunnel {
 		}
 		if t.out != nil {
 			d.Out = describeDirection(t.out.SPI(), t.out.Observe(now), now)
-			if routed := r.forward.PathMTU(t.peer) < math.MaxUint16; routed {
+			if routed := r.forward.PathMTU(t.local, t.peer) < math.MaxUint16; routed {
 				d.PathMTU, d.MTU = t.out.PathMTU(r.forward), t.out.MTU(r.forward)
 			}
 		}
@@ -204,11 +198,9 @@ func (r *router) tunnelsTo(addr netip.Addr) (found []control.Tunnel) {
 // tunnelRoutes yields the prefixes that the tunnels take.
 func (r *router) tunnelRoutes(yield func(control.Route) bool) {
 	for _, t := range r.tunnels.all() {
-		for _, s := range t.remoteNets {
-			for _, prefix := range prefixesOf(s) {
-				if !yield(control.Route{Prefix: prefix, Type: "tunnel", Tunnels: []control.Tunnel{t.forRoute()}}) {
-					return
-				}
+		for _, prefix := range prefixesIn(t.remoteNets) {
+			if !yield(control.Route{Prefix: prefix, Type: "tunnel", Tunnels: []control.Tunnel{t.forRoute()}}) {
+				return
 			}
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"braid/internal/offline/capture"
 	"braid/internal/stage/esp"
 	"braid/internal/stage/forward"
+	"braid/internal/stage/inet"
 	"braid/packet"
 	"braid/telemetry"
 )
@@ -132,6 +133,6 @@ func build(cfg *config.Config, placement dataplane.Placement, p *port, keyring *
 		return nil, err
 	}
 	return dataplane.New(dataplane.Config{
-		Ports: []dataplane.Port{p}, Pool: dataplane.NewPool(memory, frameSize), Placement: placement, Key: packet.NewKey(1), Lossless: true,
+		Ports: []dataplane.Port{p}, Pool: dataplane.NewPool(memory, frameSize), Placement: placement, Key: packet.NewKey(1), Lossless: true, Again: inet.Again,
 	}, pol)
 }

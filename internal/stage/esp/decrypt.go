@@ -1,6 +1,7 @@
 package esp
 
 import (
+	"braid/internal/stage/inet"
 	"braid/packet"
 	"braid/workers"
 )
@@ -89,11 +90,7 @@ func (r *Receiver) view() view { return view{r.published.Load(), r.failures.Load
 
 // unseal authenticates and decrypts an ESP packet in place, and returns its whole number.
 func (r *Receiver) unseal(esp, spare []byte, v *view) (uint64, packet.Verdict) {
-	seq, verdict, authentic := uint64(be.Uint32(esp[4:])), dropAuth, false
-	// The high half is not sent. Take the number nearest to the latest.
-	if distance := int64(int32(uint32(seq) - uint32(v.top))); r.esn && (distance >= 0 || uint64(-distance) <= v.top) {
-		seq = v.top + uint64(distance)
-	}
+	seq, verdict, authentic := r.numberNear(esp, v.top), dropAuth, false
 	if r.isStale(seq, v.top) {
 		verdict = dropReplay // before the work of decrypting it
 	}
@@ -116,39 +113,9 @@ func (r *Receiver) unseal(esp, spare []byte, v *view) (uint64, packet.Verdict) {
 
 func (r *Receiver) isStale(seq, top uint64) bool { return seq == 0 || seq < top && top-seq >= r.size }
 
-func (r *Receiver) open(esp []byte, seq uint64) bool {
-	var in inputs
-	return r.key.Open(&in.nonce, in.fill(&r.cipher, esp[headerLen:], seq), esp[headerLen+ivLen:])
-}
-
 func (d *decrypter) decrypt(r *inbound, p *packet.Packet, v *view) packet.Verdict {
-	esp := p.Transport()
-	if len(esp) < headerLen+ivLen+trailerLen+icvLen {
-		return dropMalformed
-	}
-	seq, verdict := r.unseal(esp, d.spare[:], v)
-	if verdict != packet.Forward {
+	if verdict := r.decrypt(p, p.Transport(), d.spare[:], v); verdict != packet.Forward {
 		return verdict
-	}
-	sealed := esp[headerLen+ivLen:]
-	plain := sealed[:len(sealed)-icvLen]
-	padding, next := int(plain[len(plain)-2]), plain[len(plain)-1]
-	length := len(plain) - trailerLen - padding
-	switch {
-	case next == nextNone:
-		return dropDummy
-	case length < ipv4Len || (next != nextIPv4 || plain[0]>>4 != 4) && (next != nextIPv6 || plain[0]>>4 != 6):
-		return dropMalformed
-	}
-	for i, b := range plain[length:][:padding] {
-		if int(b) != i+1 {
-			return dropMalformed
-		}
-	}
-	outer := trafficClass(p.Network()) & ecnMask
-	p.Resize(len(sealed)-len(p.Network()), length-len(sealed))
-	if p.Reparse() != packet.Forward || !p.Validate() {
-		return dropMalformed
 	}
 	if !r.tunnel.Receives(p) {
 		return DropPolicy
@@ -157,8 +124,18 @@ func (d *decrypter) decrypt(r *inbound, p *packet.Packet, v *view) packet.Verdic
 		clampMSS(p, r.back.MTU(d.host)) // the answers go that way
 	}
 	p.Parse(&d.flows)
-	p.Scratch = seq
-	return carryECN(p, outer)
+	return packet.Forward
+}
+
+// decrypt leaves the inner packet, with its whole number in Scratch. esp is the end of the outer one.
+func (r *Receiver) decrypt(p *packet.Packet, esp, spare []byte, v *view) (verdict packet.Verdict) {
+	if len(esp) < shortest {
+		return dropMalformed
+	}
+	if p.Scratch, verdict = r.unseal(esp, spare, v); verdict != packet.Forward {
+		return verdict
+	}
+	return strip(p, esp)
 }
 
 var dropCongested = packet.NewDrop("esp_congested")
@@ -171,10 +148,10 @@ func carryECN(p *packet.Packet, outer uint8) packet.Verdict {
 	switch ip := p.Network(); {
 	case outer == congested && !p.MarkCongested():
 		return dropCongested
-	case outer != ect1 || trafficClass(ip)&ecnMask != ect0:
+	case outer != ect1 || inet.TrafficClass(ip)&ecnMask != ect0:
 	case p.Version() == 4:
 		ip[1] ^= ect0 ^ ect1
-		resum(ip)
+		inet.Resum(ip)
 	default:
 		ip[1] ^= (ect0 ^ ect1) << 4
 	}

@@ -2,20 +2,20 @@ package esp
 
 import (
 	"net/netip"
-	"time"
 
 	"braid/internal/base/prefetch"
-	"braid/internal/stage/forward"
+	"braid/internal/base/trail"
+	"braid/internal/stage/inet"
 	"braid/packet"
 	"braid/workers"
 )
 
 // Host is what a tunnel must know of the router around it.
 type Host interface {
-	// PathMTU returns the longest packet that can be sent to addr.
-	PathMTU(addr netip.Addr) int
-	// Address returns one of a port's addresses, or the zero Addr.
-	Address(port uint8, ipv6 bool) netip.Addr
+	// PathMTU returns the longest packet that can be sent from one of the host's addresses.
+	PathMTU(from, to netip.Addr) int
+	// Address returns the host's address on the link that a packet came from, or the zero Addr.
+	Address(p *packet.Packet) netip.Addr
 }
 
 // Encrypter is the stage that puts packets into the tunnels of a group. It must get
@@ -26,6 +26,8 @@ type Encrypter struct {
 	host    Host
 	// routed says that a packet loses a hop on its way in.
 	routed, checks bool
+	// splits says that a packet may be turned back to be fragmented after its encryption.
+	splits bool
 }
 
 // outbound is a tunnel's place in an Encrypter.
@@ -51,6 +53,19 @@ func (k *Keyring) Encrypter(g Group, host Host, routed bool) *Encrypter {
 // networks. Call it before the stage runs.
 func (e *Encrypter) CheckNetworks() { e.checks = true }
 
+// AllowSplits lets IPv6 packets of up to 1280 bytes into a tunnel whose path is too narrow for them.
+// Call it before the stage runs.
+func (e *Encrypter) AllowSplits() { e.splits = true }
+
+// hopped, in Packet.Out, tells a worker what the Trail would at the cost of a cache miss.
+const hopped = 0xff
+
+func noteHop(p *packet.Packet) {
+	if p.Trail.Has(trail.Hopped) {
+		p.Out = hopped
+	}
+}
+
 func (e *Encrypter) senderOf(p *packet.Packet) *outbound { return &e.senders[p.Subclass-e.first] }
 
 // Before implements workers.Before. It numbers the packets in the order in
@@ -58,6 +73,7 @@ func (e *Encrypter) senderOf(p *packet.Packet) *outbound { return &e.senders[p.S
 func (e *Encrypter) Before(batch []*packet.Packet) {
 	for _, p := range batch {
 		s := e.senderOf(p)
+		noteHop(p)
 		if p.Scratch, p.Verdict = s.take(s.esn); p.Verdict == packet.Forward {
 			s.counts.count(len(p.Network()))
 		} else {
@@ -74,9 +90,8 @@ func (e *Encrypter) NewProcessor(int) workers.Processor { return &encrypter{Encr
 
 type encrypter struct {
 	*Encrypter
-	// errorsPaidTo limits the ICMP errors.
-	errorsPaidTo time.Time
-	_            [64]byte // keeps two workers' states off one cache line
+	reporter inet.Reporter
+	_        [64]byte // keeps two workers' states off one cache line
 }
 
 func (e *encrypter) Process(batch []*packet.Packet) {
@@ -89,23 +104,51 @@ func (e *encrypter) Process(batch []*packet.Packet) {
 		if i+1 < len(batch) {
 			fetchAhead(batch[i+1], &s.cipher, &e.senderOf(batch[i+1]).cipher)
 		}
+		takesHop, narrow := e.routed && p.Out != hopped, e.splits && mtu < leastMTU6
+		longest := mtu
+		if narrow && p.Version() == 6 {
+			longest = leastMTU6
+		}
 		switch {
 		case e.checks && !s.tunnel.Sends(p):
 			p.Verdict = DropPolicy
-		case e.routed && forward.LastHop(p):
-			e.refuse(p, timeExceeded, 0, dropTTL)
-		case len(p.Network()) > mtu:
-			e.refuse(p, tooBig, mtu, dropTooBig)
+		case takesHop && inet.LastHop(p):
+			e.refuse(p, inet.TimeExceeded, 0, dropTTL)
+		case len(p.Network()) > longest:
+			e.refuse(p, inet.TooBig, longest, dropTooBig)
 		default:
-			if isSYN(p) {
-				clampMSS(p, mtu)
-			}
-			if p.Verdict = e.encrypt(s.Sender, p); p.Verdict == packet.Forward {
+			if p.Verdict = s.encrypt(p, mtu, takesHop); p.Verdict == packet.Forward {
+				if narrow {
+					s.turnBack(p, e.host)
+				}
 				continue
 			}
 		}
 		s.counts.errors.Add(1)
 	}
+}
+
+// refuse turns p into the ICMP error for its sender, or else drops it. Linux
+// cannot be asked to do it, since it might forward the packet in the clear.
+func (e *encrypter) refuse(p *packet.Packet, problem inet.Problem, mtu int, otherwise packet.Verdict) {
+	from := e.host.Address(p)
+	if p.Trail.Has(trail.Captured) {
+		from = netip.Addr{} // the sender may be the host, which takes nothing from its own address
+	}
+	switch {
+	case !e.reporter.Report(p, problem, mtu, from):
+		p.Verdict = otherwise
+	case p.Trail.Decrypted():
+		p.Verdict, p.Trail = inet.Again, trail.Trail{Flags: trail.Error}
+	default:
+		p.Trail.Flags = trail.Error
+	}
+}
+
+// turnBack has an encrypted packet fragmented by the dispatcher, which alone has spare
+// frames. On a narrow path all packets go that way, so that none overtakes another.
+func (s *Sender) turnBack(p *packet.Packet, host Host) {
+	p.Verdict, p.Scratch, p.Trail = inet.Again, uint64(s.PathMTU(host)), trail.Trail{Flags: trail.Sealed}
 }
 
 // fetchAhead has the next packet's payload and key on their way while this one is ciphered.
@@ -115,28 +158,14 @@ func fetchAhead(p *packet.Packet, current, next *cipher) {
 	}
 }
 
-func (e *encrypter) encrypt(s *Sender, p *packet.Packet) packet.Verdict {
-	inner := p.Network()
-	length, class, next := len(inner), trafficClass(inner), byte(nextIPv4)
-	if p.Version() == 6 {
-		next = nextIPv6
+// encrypt puts a packet into the association, under the number in its Scratch.
+func (s *Sender) encrypt(p *packet.Packet, mtu int, takesHop bool) packet.Verdict {
+	if isSYN(p) {
+		clampMSS(p, mtu)
 	}
-	if e.routed {
-		forward.TakeHop(p)
+	if takesHop {
+		inet.TakeHop(p)
 	}
-	padding := -(length + trailerLen) & 3
-	if !p.Resize(s.outer.length+headerLen+ivLen, padding+trailerLen+icvLen) {
-		return dropTooBig
-	}
-	s.outer.write(p.Network(), class)
-	esp := p.Network()[s.outer.length:]
-	be.PutUint64(esp, uint64(s.spi)<<32|p.Scratch&0xffffffff)
-	be.PutUint64(esp[headerLen:], p.Scratch+s.ivOffset)
-	plain := esp[headerLen+ivLen : len(esp)-icvLen]
-	copy(plain[length:length+4], "\x01\x02\x03\x04") // the trailer and the tag overwrite what is not padding
-	plain[len(plain)-2], plain[len(plain)-1] = byte(padding), next
-	var in inputs
-	s.key.Seal(&in.nonce, in.fill(&s.cipher, esp[headerLen:], p.Scratch), esp[headerLen+ivLen:])
 	p.Hash = s.spi * 0x9e3779b1 // one flow, and so one path
-	return p.Reparse()
+	return s.seal(p, &s.outer, p.Scratch, p.Scratch+s.ivOffset)
 }

@@ -8,18 +8,17 @@ import (
 	"net/netip"
 
 	"braid/internal/base/span"
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
 const (
 	// Protocol is ESP's IP protocol number.
-	Protocol = 50
+	Protocol = inet.ESP
 
 	headerLen, ivLen, trailerLen, icvLen = 8, 8, 2, 16
-	ipv4Len, ipv6Len                     = 20, 40
+	ipv4Len, ipv6Len                     = inet.IPv4Len, inet.IPv6Len
 	nextIPv4, nextIPv6, nextNone         = 4, 41, 59
-	protoTCP, protoUDP, protoFragment    = 6, 17, 44
-	udpLen                               = 8
 )
 
 var be = binary.BigEndian

@@ -18,6 +18,7 @@ import (
 	"braid/internal/base/span"
 	"braid/internal/lab/frames"
 	"braid/internal/lab/labtest"
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -25,8 +26,8 @@ var check = labtest.Check
 
 type wide struct{}
 
-func (wide) PathMTU(netip.Addr) int         { return 1500 }
-func (wide) Address(uint8, bool) netip.Addr { return netip.Addr{} }
+func (wide) PathMTU(_, _ netip.Addr) int       { return 1500 }
+func (wide) Address(*packet.Packet) netip.Addr { return netip.Addr{} }
 
 // loop is a tunnel that leads back to itself.
 func loop(esn bool) *Tunnel {
@@ -224,7 +225,7 @@ func TestECNComesOutOfTheTunnel(t *testing.T) {
 					t.Errorf("the outer header has %#x for the ECN field %d", ip[1], inner)
 				}
 				ip[1] = uint8(outer)
-				resum(ip)
+				inet.Resum(ip)
 				if p := e.unseal(batch[0].Bytes()); want < 0 && p.Verdict != dropCongested || want >= 0 && (p.Verdict != packet.Forward || !bytes.Equal(p.Bytes(), with(want))) {
 					t.Errorf("inner %d, outer %d: %v, %x", inner, outer, p.Verdict, p.Bytes())
 				}
@@ -258,7 +259,7 @@ func FuzzInput(f *testing.F) {
 	wrap := func(esp []byte) []byte {
 		frame := append(slices.Clone(good[:34]), esp[:min(len(esp), 60000)]...)
 		be.PutUint16(frame[16:], uint16(len(frame)-14))
-		resum(frame[14:])
+		inet.Resum(frame[14:])
 		return frame
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -1,9 +1,12 @@
 package esp
 
-import "braid/packet"
+import (
+	"braid/internal/stage/inet"
+	"braid/packet"
+)
 
 const (
-	dontFragment, moreFragments = 0x4000, 0x2000
+	dontFragment, moreFragments = inet.DontFragment, 0x2000
 	offsetMask                  = 0x1fff
 	// minFragment keeps the number of a packet's fragments in bounds.
 	minFragment = 480
@@ -24,7 +27,7 @@ func Fragments(p *packet.Packet, mtu int) int {
 		return 1
 	}
 	header := len(ip) - len(p.Transport())
-	size, data := (min(mtu, maxFragment)-header)&^7, int(be.Uint16(ip[2:]))-header
+	size, data := pieceLen(mtu, header), int(be.Uint16(ip[2:]))-header
 	if int(be.Uint16(ip[6:])&offsetMask)*8+data > 0xffff {
 		return 1
 	}
@@ -36,7 +39,7 @@ func Fragments(p *packet.Packet, mtu int) int {
 func Fragment(p *packet.Packet, mtu int, rest []*packet.Packet) {
 	ip, data := p.Network(), p.Transport()
 	header := len(ip) - len(data)
-	size, field := (min(mtu, maxFragment)-header)&^7, be.Uint16(ip[6:])
+	size, field := pieceLen(mtu, header), be.Uint16(ip[6:])
 	for i, f := range rest {
 		piece := data[(i+1)*size : min((i+2)*size, len(data))]
 		f.CopyHeaders(p, len(piece))
@@ -56,8 +59,50 @@ func finishFragment(f *packet.Packet, field uint16) {
 	ip := f.Network()
 	be.PutUint16(ip[2:], uint16(len(ip)))
 	be.PutUint16(ip[6:], field)
-	resum(ip)
+	inet.Resum(ip)
 	f.Verdict = f.Reparse()
+}
+
+// Pieces returns the number of fragments that an encrypted packet needs on a path.
+func Pieces(p *packet.Packet, mtu int) int {
+	switch ip := p.Network(); {
+	case len(ip) <= mtu:
+		return 1
+	case p.Version() == 4:
+		return (len(ip)-ipv4Len-1)/pieceLen(mtu, ipv4Len) + 1
+	default:
+		return (len(ip)-ipv6Len-1)/pieceLen(mtu, ipv6Len+fragmentHeaderLen) + 1
+	}
+}
+
+func pieceLen(mtu, headers int) int { return (min(mtu, maxFragment) - headers) &^ 7 }
+
+// Split cuts an encrypted packet into its Pieces (RFC 4303, 3.3.4). It becomes the first.
+func Split(p *packet.Packet, mtu int, id uint32, rest []*packet.Packet) {
+	if p.Version() == 4 {
+		be.PutUint32(p.Network()[4:], id<<16)
+		Fragment(p, mtu, rest)
+		return
+	}
+	next, size := p.Network()[6], pieceLen(mtu, ipv6Len+fragmentHeaderLen)
+	data := p.Transport()
+	finish := func(f *packet.Packet, offset int, more uint64) {
+		ip := f.Network()
+		be.PutUint16(ip[4:], uint16(len(ip)-ipv6Len))
+		ip[6] = inet.Fragment
+		be.PutUint64(ip[ipv6Len:], uint64(next)<<56|(uint64(offset)|more)<<32|uint64(id))
+		f.Verdict = f.Reparse()
+	}
+	for i, f := range rest {
+		piece := data[(i+1)*size : min((i+2)*size, len(data))]
+		f.CopyHeaders(p, fragmentHeaderLen+len(piece))
+		copy(f.Transport()[fragmentHeaderLen:], piece)
+		finish(f, (i+1)*size, uint64(min(len(rest)-1-i, 1)))
+	}
+	header := [ipv6Len]byte(p.Network())
+	p.Resize(fragmentHeaderLen, size-len(data))
+	copy(p.Network(), header[:])
+	finish(p, 0, 1)
 }
 
 // blankUncopied replaces the options that only the first fragment has with no-ops.

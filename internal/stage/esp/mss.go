@@ -3,6 +3,7 @@ package esp
 import (
 	"math/bits"
 
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -15,7 +16,7 @@ const (
 // isSYN reports whether a packet has a TCP header with SYN set.
 func isSYN(p *packet.Packet) bool {
 	const syn = 2
-	if protocol, _ := p.Protocol(); protocol != protoTCP {
+	if protocol, _ := p.Protocol(); protocol != inet.TCP {
 		return false
 	}
 	_, _, hasHeader := p.Ports()

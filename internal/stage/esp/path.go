@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -18,8 +19,8 @@ const (
 
 // path is the way to a peer.
 type path struct {
-	peer  netip.Addr
-	limit int
+	local, peer netip.Addr
+	limit       int
 	// learned is the MTU that a router on the way has reported, or 0.
 	learned atomic.Int32
 
@@ -28,7 +29,7 @@ type path struct {
 }
 
 func (p *path) mtu(host Host) int {
-	mtu := min(p.limit, host.PathMTU(p.peer))
+	mtu := min(p.limit, host.PathMTU(p.local, p.peer))
 	if learned := int(p.learned.Load()); learned != 0 {
 		return min(mtu, learned)
 	}
@@ -65,7 +66,7 @@ func LearnPathMTU(message []byte, ipv6 bool, find FindSender, now time.Time) *Se
 	if !ok {
 		return nil
 	}
-	if s := find(r.dst, r.spi); s != nil && s.local == r.src && s.path.lower(r.mtu, now) {
+	if s := find(r.dst, r.spi); s != nil && s.path.local == r.src && s.path.lower(r.mtu, now) {
 		return s
 	}
 	return nil
@@ -80,25 +81,25 @@ type tooBigReport struct {
 
 // parseTooBig leaves the checksum of ICMPv6 to the kernel, which has the pseudo-header.
 func parseTooBig(message []byte, ipv6 bool) (r tooBigReport, ok bool) {
-	if len(message) < icmpLen {
+	if len(message) < inet.ICMPLen {
 		return r, false
 	}
-	q, ok := parseQuote(message[icmpLen:])
+	q, ok := parseQuote(message[inet.ICMPLen:])
 	if !ok || q.dst.Is6() != ipv6 {
 		return r, false
 	}
 	if ipv6 {
 		r.mtu = int(be.Uint32(message[4:]))
-		ok = message[0] == tooBig.v6[0] && r.mtu >= leastMTU6 // RFC 8201, 4
+		ok = message[0] == inet.TooBig.V6[0] && r.mtu >= leastMTU6 // RFC 8201, 4
 	} else {
 		if r.mtu = int(be.Uint16(message[6:])); r.mtu == 0 {
 			r.mtu = plateauBelow(q.length)
 		}
-		r.mtu, ok = max(r.mtu, leastMTU4), [2]byte(message) == tooBig.v4 && packet.Sum(message, 0) == 0xffff
+		r.mtu, ok = max(r.mtu, leastMTU4), [2]byte(message) == inet.TooBig.V4 && packet.Sum(message, 0) == 0xffff
 	}
 	esp := q.transport
-	if q.protocol == protoUDP {
-		esp = esp[min(udpLen, len(esp)):]
+	if q.protocol == inet.UDP {
+		esp = esp[min(inet.UDPLen, len(esp)):]
 	} else if q.protocol != Protocol {
 		return r, false
 	}
@@ -137,7 +138,7 @@ func parseQuote(ip []byte) (q quote, ok bool) {
 		}
 	case len(ip) >= ipv6Len && ip[0]>>4 == 6:
 		q = quote{netip.AddrFrom16([16]byte(ip[8:])), netip.AddrFrom16([16]byte(ip[24:])), ipv6Len + int(be.Uint16(ip[4:])), ip[6], ip[ipv6Len:]}
-		if rest := q.transport; q.protocol == protoFragment && len(rest) >= fragmentHeaderLen {
+		if rest := q.transport; q.protocol == inet.Fragment && len(rest) >= fragmentHeaderLen {
 			if q.protocol, q.transport = rest[0], nil; be.Uint16(rest[2:])>>3 == 0 {
 				q.transport = rest[fragmentHeaderLen:]
 			}

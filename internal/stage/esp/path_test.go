@@ -10,6 +10,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -20,11 +21,11 @@ var ends = map[bool][2]netip.Addr{
 
 // report is about a packet of 1500 bytes.
 func report(t testing.TB, src, dst netip.Addr, protocol uint8, spi uint32, mtu int) []byte {
-	h, ip := newHeader(src, dst, protocol), make([]byte, 1500)
-	h.write(ip, 0)
-	if be.PutUint32(ip[h.length:], spi); protocol == protoUDP {
-		be.PutUint64(ip[h.length:], 4500<<48|4500<<32)
-		be.PutUint32(ip[h.length+udpLen:], spi)
+	h, ip := inet.NewHeader(src, dst, protocol), make([]byte, 1500)
+	h.Write(ip, 0)
+	if be.PutUint32(ip[h.Length:], spi); protocol == inet.UDP {
+		be.PutUint64(ip[h.Length:], 4500<<48|4500<<32)
+		be.PutUint32(ip[h.Length+inet.UDPLen:], spi)
 	}
 	m := icmp.Message{Type: ipv6.ICMPTypePacketTooBig, Body: &icmp.PacketTooBig{MTU: mtu, Data: ip[:100]}}
 	if dst.Is4() {
@@ -57,11 +58,11 @@ func TestThePathMTUIsLearnedAndForgotten(t *testing.T) {
 			{report(t, e[0], e[1], Protocol, 0x101, 1400), 1500},
 			{report(t, e[0].Next(), e[1], Protocol, 0x100, 1400), 1500},
 			{report(t, e[0], e[1].Next(), Protocol, 0x100, 1400), 1500},
-			{report(t, e[0], e[1], protoTCP, 0x100, 1400), 1500},
+			{report(t, e[0], e[1], inet.TCP, 0x100, 1400), 1500},
 			{report(t, e[0], e[1], Protocol, 0x100, 0), map[bool]int{false: 1492, true: 1500}[v6]},
 			{report(t, e[0], e[1], Protocol, 0x100, 1400), 1400},
 			{report(t, e[0], e[1], Protocol, 0x100, 1450), 1400},
-			{report(t, e[0], e[1], protoUDP, 0x100, 1300), 1300},
+			{report(t, e[0], e[1], inet.UDP, 0x100, 1300), 1300},
 			{report(t, e[0], e[1], Protocol, 0x100, 68), floor},
 		} {
 			if LearnPathMTU(c.message, v6, find, now); s.PathMTU(wide{}) != c.want {
@@ -79,7 +80,7 @@ func TestThePathMTUIsLearnedAndForgotten(t *testing.T) {
 func FuzzTooBig(f *testing.F) {
 	for v6, e := range ends {
 		f.Add(report(f, e[0], e[1], Protocol, 0x100, 1400), v6)
-		f.Add(report(f, e[0], e[1], protoUDP, 0x100, 0), v6)
+		f.Add(report(f, e[0], e[1], inet.UDP, 0x100, 0), v6)
 	}
 	f.Fuzz(func(t *testing.T, message []byte, v6 bool) {
 		if message = slices.Clone(message); len(message) >= 4 {

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -120,7 +121,7 @@ func (r *Reassembler) Add(now time.Duration, p *packet.Packet) (frame []byte, _ 
 		d.inUse = false // RFC 5722
 		return nil, dropFragmentOverlap
 	}
-	if d.ecn |= 1 << (trafficClass(p.Network()) & ecnMask); f.offset == 0 {
+	if d.ecn |= 1 << (inet.TrafficClass(p.Network()) & ecnMask); f.offset == 0 {
 		d.link, d.headers = link, link+f.header
 		if copy(d.buf[headersRoom-d.headers:headersRoom], p.Bytes()); f.nextAt != 0 {
 			d.buf[headersRoom-f.header+f.nextAt] = f.next
@@ -148,11 +149,11 @@ func (f *piece) read(p *packet.Packet) bool {
 		switch h := ip[f.header:]; ip[f.nextAt] {
 		case hopByHop, routing, destination:
 			f.nextAt, f.header = f.header, f.header+8+8*int(h[1])
-		case protoFragment:
+		case inet.Fragment:
 			copy(f.id.addresses[:], ip[8:ipv6Len])
 			f.id.id, f.next = be.Uint32(h[4:]), h[0]
 			f.offset, f.more, f.data = int(be.Uint16(h[2:])&^7), h[3]&1 != 0, h[fragmentHeaderLen:]
-			return f.next != protoFragment
+			return f.next != inet.Fragment
 		default:
 			return false
 		}
@@ -228,7 +229,7 @@ func (c *contents) finish() ([]byte, packet.Verdict) {
 		ip[1] |= mark
 		be.PutUint16(ip[2:], uint16(len(ip)))
 		be.PutUint16(ip[6:], be.Uint16(ip[6:])&dontFragment)
-		resum(ip)
+		inet.Resum(ip)
 	default:
 		ip[1] |= mark << 4
 		be.PutUint16(ip[4:], uint16(len(ip)-ipv6Len))

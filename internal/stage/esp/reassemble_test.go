@@ -9,12 +9,13 @@ import (
 	"pgregory.net/rapid"
 
 	"braid/internal/lab/frames"
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
 // whole returns a frame with n bytes after its IP header.
 func whole(v6 bool, n int) []byte {
-	spec := frames.Spec{Src: "198.18.0.2:1", Dst: "198.18.1.2:2", Payload: make([]byte, n-udpLen)}
+	spec := frames.Spec{Src: "198.18.0.2:1", Dst: "198.18.1.2:2", Payload: make([]byte, n-inet.UDPLen)}
 	if v6 {
 		spec.Src, spec.Dst = "[2001:db8::2]:1", "[2001:db8:1::2]:2"
 	}
@@ -36,11 +37,11 @@ func cut(frame []byte, id, from, to int) *packet.Packet {
 	if p.Version() == 6 {
 		be.PutUint16(f[18:], uint16(fragmentHeaderLen+to-from))
 		f = be.AppendUint32(be.AppendUint16(append(f, f[20], 0), uint16(from)|more), uint32(id))
-		f[20] = protoFragment
+		f[20] = inet.Fragment
 	} else {
 		be.PutUint16(f[16:], uint16(ipv4Len+to-from))
 		be.PutUint32(f[18:], uint32(id)<<16|uint32(more)<<13|uint32(from/8))
-		resum(f[14:])
+		inet.Resum(f[14:])
 	}
 	return frames.Packet(append(f, data[from:to]...))
 }
@@ -78,7 +79,7 @@ func TestBadFragmentsAreRefused(t *testing.T) {
 			ip[1] |= congested << 4
 		} else {
 			ip[1] |= congested
-			resum(ip)
+			inet.Resum(ip)
 		}
 		for name, steps := range map[string][]step{
 			"overlap":       {{first, 0, FragmentHeld}, {cut(f, 7, 24, 40), 0, dropFragmentOverlap}, {last, 0, FragmentHeld}},
@@ -133,7 +134,7 @@ func FuzzReassembly(f *testing.F) {
 				continue
 			}
 			if given += len(fragment); p.Version() == 4 {
-				resum(p.Network())
+				inet.Resum(p.Network())
 			}
 			frame, verdict := r.Add(now, p)
 			if verdict != packet.Forward {

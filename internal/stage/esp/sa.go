@@ -10,8 +10,10 @@ import (
 // Association is what a Sender or a Receiver is made from, but for its key.
 type Association struct {
 	Local, Remote netip.Addr
-	SPI           uint32
-	ESN           bool
+	// LocalPort and RemotePort are 0 unless the packets are in UDP (RFC 3948).
+	LocalPort, RemotePort uint16
+	SPI                   uint32
+	ESN                   bool
 	// MTU, if it is not 0, limits a Sender's outer packets.
 	MTU int
 	// Window is the size of a Receiver's anti-replay window, in packets.
@@ -26,9 +28,8 @@ type Sender struct {
 	// since a backup would bring it back. If k Senders send n packets in all with one key,
 	// the chance that any two packets share an IV is below k·n/2⁶⁴.
 	ivOffset uint64
-	outer    header
+	outer    outer
 	path     path
-	local    netip.Addr
 	*sequence
 }
 
@@ -44,8 +45,8 @@ func newSender(a Association, key Key, numbers *sequence) (*Sender, error) {
 		return nil, err
 	}
 	return &Sender{
-		cipher: c, sequence: numbers, ivOffset: random64(), outer: newHeader(a.Local, a.Remote, Protocol),
-		path: path{peer: a.Remote, limit: cmp.Or(a.MTU, math.MaxUint16)}, local: a.Local,
+		cipher: c, sequence: numbers, ivOffset: random64(), outer: newOuter(a.Local, a.Remote, a.LocalPort, a.RemotePort),
+		path: path{local: a.Local, peer: a.Remote, limit: cmp.Or(a.MTU, math.MaxUint16)},
 	}, nil
 }
 

@@ -49,6 +49,14 @@ type LinkState struct {
 // Forwards reports whether Linux forwards the link's packets of a family.
 func (s *LinkState) Forwards(v6 bool) bool { return v6 && s.Forward6 || !v6 && s.Forward4 }
 
+// Address returns the link's address of a family, or the zero Addr.
+func (s *LinkState) Address(v6 bool) netip.Addr {
+	if v6 {
+		return s.Addr6
+	}
+	return s.Addr4
+}
+
 // Header tells apart the links on one port.
 type Header struct {
 	MAC [6]byte

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 
 	"braid/internal/stage/fib"
+	"braid/internal/stage/ipsec"
+	"braid/internal/stage/track"
 	"braid/packet"
 	"braid/workers"
 )
@@ -53,13 +55,20 @@ type Router struct {
 	// Table is the main one of Routing.
 	Table   *fib.Table
 	Routing *fib.Routing
-	ports   []atomic.Pointer[fib.Link]
-	static  bool
+	IPsec   *ipsec.Host
+	// Connections is nil unless the host may have a firewall. Set it before the stages are made.
+	Connections *track.Table
+
+	tracking atomic.Uint32
+	uplinks  atomic.Pointer[map[*fib.Link]bool]
+	seen     [1 << 16]atomic.Uint32
+	ports    []atomic.Pointer[fib.Link]
+	static   bool
 }
 
 // New returns a router whose ports are all down.
 func New(table *fib.Table, ports int) *Router {
-	r := &Router{Table: table, Routing: fib.NewRouting(table), ports: make([]atomic.Pointer[fib.Link], ports)}
+	r := &Router{Table: table, Routing: fib.NewRouting(table), IPsec: ipsec.NewHost(), ports: make([]atomic.Pointer[fib.Link], ports)}
 	for i := range r.ports {
 		r.SetPort(i, fib.NewLink(0))
 	}

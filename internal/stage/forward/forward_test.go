@@ -47,7 +47,7 @@ func TestEachPacketOfABatchTakesItsOwnRoute(t *testing.T) {
 		name    string
 		stage   workers.Stage
 		lastHop packet.Verdict
-	}{{"Route", r.Route(), puntTTL}, {"Inner", r.Inner(), dropTunnelTTL}, {"Output", r.Output(), packet.Forward}} {
+	}{{"Route", r.Route(Options{}), puntTTL}, {"Output", r.Output(), packet.Forward}} {
 		var batch []*packet.Packet
 		for i, route := range routes {
 			batch = append(batch, packetTo(route.Prefix.Addr().Next(), 1+uint8(i%7)*20, 0))
@@ -83,7 +83,7 @@ func TestAShortcutChangesNoOutcome(t *testing.T) {
 		hosts = append(hosts, out.Hold(netip.MustParseAddr(addr)))
 	}
 	via := func(n *fib.Neighbour) fib.Hop { return fib.Hop{Link: out, Gateway: n, Weight: 1} }
-	random, batched, single := rand.New(rand.NewPCG(1, 0)), r.Route().NewProcessor(0), &router{}
+	random, batched, single := rand.New(rand.NewPCG(1, 0)), r.Route(Options{}).NewProcessor(0), &router{}
 	ids := []fib.ID{table.Add(fib.NewUnicast(0, via(hosts[0]))), table.Add(fib.NewUnicast(0, via(nil))), table.Add(fib.NewUnicast(0, via(hosts[0]), via(hosts[1])))}
 	forwarded := 0
 	for round := range 60 {

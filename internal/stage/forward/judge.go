@@ -1,26 +1,62 @@
 package forward
 
 import (
+	"braid/internal/base/trail"
 	"braid/internal/stage/fib"
+	"braid/internal/stage/inet"
+	"braid/internal/stage/track"
 	"braid/packet"
 )
 
 // judge makes Linux's checks, in Linux's order, on any IP packet.
 func (r *router) judge(p *packet.Packet) packet.Verdict {
-	switch {
-	case r.in == unknownLink:
-		return puntOtherIngress
-	case r.inState.LinuxReceives:
-		return puntTC
+	if p.Trail.Has(trail.Sealed | trail.Relayed) {
+		return r.relay(p)
+	}
+	if p.Trail.Serial != 0 {
+		r.seen[uint16(p.Hash)].Store(uint32(p.Trail.Serial))
+	}
+	verdict := r.receive(p)
+	if verdict != packet.Forward {
+		return verdict
 	}
 	f := &r.flow
 	f.Read(p.Network())
 	f.Iif, f.VRF = r.inState.Iif, r.inState.VRF
-	route, hop, verdict := r.decide(p, f)
-	if verdict != packet.Forward {
-		return verdict
+	var conn *track.Flow
+	if r.tracked {
+		if conn, verdict = r.connection(p, f); verdict != packet.Forward {
+			return verdict
+		}
 	}
-	return r.finish(p, route, hop, &r.unused)
+	switch route, hop, verdict := r.decide(p, f); {
+	case verdict != packet.Forward:
+		return verdict
+	case conn != nil:
+		return r.translated(p, route, hop, conn, &r.unused)
+	default:
+		return r.leave(p, route, hop, nil, &r.unused)
+	}
+}
+
+// receive makes the checks that come before routing. It enters the XFRM interface that a packet arrives on.
+func (r *router) receive(p *packet.Packet) packet.Verdict {
+	if r.in == unknownLink {
+		return puntOtherIngress
+	}
+	if r.secure.View != nil && !r.inState.LinuxReceives {
+		link, verdict := r.secure.Receive(p)
+		if verdict != packet.Forward {
+			return verdict
+		}
+		if link != nil {
+			r.enter(link)
+		}
+	}
+	if r.inState.LinuxReceives || p.Trail.Has(trail.Linux) {
+		return puntTC
+	}
+	return packet.Forward
 }
 
 var verdictOf = [...]packet.Verdict{
@@ -56,12 +92,12 @@ func (r *router) decide(p *packet.Packet, f *fib.Flow) (*fib.Route, *fib.Hop, pa
 	switch {
 	case hop == nil:
 		return nil, nil, puntUnmodelled
-	case !f.V6 && r.inState.RPFilter != 0:
+	case !f.V6 && r.inState.RPFilter != 0 && !r.Inner && !p.Trail.Decrypted():
 		verdict = r.checkSource(f, hop.Link)
 	}
 	switch {
 	case verdict != packet.Forward:
-	case LastHop(p):
+	case inet.LastHop(p):
 		verdict = puntTTL
 	case p.HasOptions():
 		verdict = puntOptions

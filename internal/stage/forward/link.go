@@ -53,7 +53,7 @@ func (r *router) enterLinkOf(p *packet.Packet) {
 func (r *router) enter(link *fib.Link) {
 	s := link.State()
 	r.in, r.inState = link, s
-	simple := !s.LinuxReceives && s.VRF == nil
+	simple := r.plain && !s.LinuxReceives && s.VRF == nil
 	r.simple4, r.simple6 = simple && s.Forward4 && r.Routing.Rules(0).Standard, simple && s.Forward6 && r.Routing.Rules(1).Standard
 }
 

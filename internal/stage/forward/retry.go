@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"braid/internal/stage/fib"
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -17,32 +18,46 @@ type Wanted struct {
 	Addr netip.Addr
 }
 
-// Retrier returns a function, for one goroutine, that routes a packet again
-// whose verdict is Unresolved or one of QueuedPunts. It tells want of the
-// neighbours that are still missing.
-func (r *Router) Retrier(want func(Wanted)) func(*packet.Packet) packet.Verdict {
-	plain := &router{Router: r}
-	return func(p *packet.Packet) (verdict packet.Verdict) {
-		if p.Verdict == Unresolved {
-			verdict = r.forwardSealed(p, r.Table.Lookup(p.Dst()))
-		} else {
-			plain.enterPort(p.In)
-			plain.enterLinkOf(p)
-			verdict = plain.judge(p)
+// Retrier routes the packets that wait for a next hop, for one goroutine.
+type Retrier struct {
+	plain *router
+	want  func(Wanted)
+	one   [1]*packet.Packet
+}
+
+// Retrier returns one that tells want of the neighbours that are still missing.
+func (r *Router) Retrier(want func(Wanted)) *Retrier {
+	// A packet that has got as far as its next hop is for no tunnel of the config's.
+	return &Retrier{plain: r.newRouter(Options{Takes: func(*packet.Packet) bool { return false }, Careful: true}), want: want}
+}
+
+// Retry routes a packet again whose verdict is Unresolved or one of QueuedPunts.
+func (r *Retrier) Retry(p *packet.Packet) packet.Verdict {
+	var hop *fib.Hop
+	dst, verdict := p.Dst(), Unresolved
+	if p.Verdict == Unresolved && p.Trail.SPI == 0 {
+		route := r.plain.Table.Lookup(dst)
+		if verdict = r.plain.forwardSealed(p, route); verdict == Unresolved {
+			_, hop = r.plain.hopOfSealed(p, route)
 		}
-		var hop *fib.Hop
-		if verdict == Unresolved {
-			_, hop = r.hopOfSealed(p, r.Table.Lookup(p.Dst()))
-		} else if verdict == puntNoNeighbour {
-			_, hop, _ = plain.decide(p, &plain.flow)
-		}
-		if hop != nil {
-			addr := p.Dst()
-			if hop.Gateway != nil {
-				addr = hop.Gateway.Addr
-			}
-			want(Wanted{hop.Link.Index, addr})
-		}
-		return verdict
+	} else {
+		r.one[0], r.plain.missing = p, nil
+		r.plain.Process(r.one[:])
+		hop, dst, verdict = r.plain.missing, r.plain.flow.Addr(&r.plain.flow.Dst), p.Verdict
 	}
+	if hop != nil {
+		if hop.Gateway != nil {
+			dst = hop.Gateway.Addr
+		}
+		r.want(Wanted{hop.Link.Index, dst})
+	}
+	return verdict
+}
+
+// GiveUp returns inet.Again for a packet that it has turned into an error, and otherwise Forward.
+func (r *Retrier) GiveUp(p *packet.Packet) packet.Verdict {
+	if p.Trail.SPI == 0 {
+		return packet.Forward
+	}
+	return r.plain.report(p, inet.NoHost, 0, packet.Forward)
 }

@@ -1,43 +1,37 @@
 package forward
 
 import (
+	"cmp"
 	"math"
 	"net/netip"
 
+	"braid/internal/base/trail"
 	"braid/internal/stage/fib"
 	"braid/packet"
 	"braid/workers"
 )
 
-// A tunnel's packets are never punted. Linux would refuse the outer ones, which
-// have its own address, and would quote the inner ones in cleartext errors.
+// The packets that braid makes cannot be punted, since Linux would refuse its own address.
 
 var (
-	// Unresolved is the verdict of such a packet whose neighbour is not known
+	// Unresolved is the verdict of a tunnel's packet whose neighbour is not known
 	// yet. It waits in the transmitter for a retry.
 	Unresolved = packet.NewPunt("unresolved")
 
 	dropUnroutable = packet.NewDrop("tunnel_unroutable")
-	dropTunnelTTL  = packet.NewDrop("tunnel_ttl_expired")
 	dropTunnelMTU  = packet.NewDrop("tunnel_too_big")
 )
 
 // Output returns the last stage for packets that braid has made.
-func (r *Router) Output() workers.Stage { return sealedStage{Router: r} }
+func (r *Router) Output() workers.Stage { return sealedStage{r} }
 
-// Inner returns the last stage for packets that came out of a tunnel.
-func (r *Router) Inner() workers.Stage { return sealedStage{Router: r, takesHop: true} }
+type sealedStage struct{ *Router }
 
-type sealedStage struct {
-	*Router
-	takesHop bool
-}
-
-func (s sealedStage) NewProcessor(int) workers.Processor { return &sealedRouter{sealedStage: s} }
+func (s sealedStage) NewProcessor(int) workers.Processor { return &sealedRouter{Router: s.Router} }
 
 // sealedRouter is one worker's state.
 type sealedRouter struct {
-	sealedStage
+	*Router
 	ahead lookahead
 	_     [64]byte // keeps two workers' states off one cache line
 }
@@ -45,29 +39,24 @@ type sealedRouter struct {
 func (r *sealedRouter) Process(batch []*packet.Packet) {
 	r.fetch4(batch) // the packets had other destinations at Input
 	for i, p := range batch {
-		var route *fib.Route
 		switch p.Version() {
 		case 4:
-			route = r.Table.Lookup4(be.Uint32(p.Network()[16:]))
+			p.Verdict = r.forwardSealed(p, r.Table.Lookup4(be.Uint32(p.Network()[16:])))
 		case 6:
-			route = r.ahead.route(r.Table, batch[i:])
+			p.Verdict = r.forwardSealed(p, r.ahead.route(r.Table, batch[i:]))
 		default:
-			route = r.Table.Route(0)
+			p.Verdict = dropUnroutable
 		}
-		if r.takesHop {
-			if LastHop(p) {
-				p.Verdict = dropTunnelTTL
-				continue
-			}
-			TakeHop(p)
-		}
-		p.Verdict = r.forwardSealed(p, route)
 	}
 }
 
-// forwardSealed addresses a tunnel's packet to its next hop. route is the main table's.
+// forwardSealed addresses a packet that braid has made to its next hop. route is the main table's.
 func (r *Router) forwardSealed(p *packet.Packet, route *fib.Route) packet.Verdict {
 	route, hop := r.hopOfSealed(p, route)
+	if route.Kind == fib.Local && p.Trail.Has(trail.Error) {
+		p.Trail = trail.Trail{}
+		return puntLocal
+	}
 	if hop == nil || !toGlobalUnicast(p) {
 		return dropUnroutable
 	}
@@ -79,27 +68,28 @@ func (r *Router) forwardSealed(p *packet.Packet, route *fib.Route) packet.Verdic
 		return dropTunnelMTU
 	}
 	mac, known := neighbourOf(p, hop)
-	if !known && !r.static {
+	switch {
+	case !known && !r.static:
+		p.Trail = trail.Trail{}
 		return Unresolved
+	case out.LinuxSends:
+		p.Trail, p.Scratch = trail.Trail{Flags: trail.Out | trail.Sealed}, uint64(hop.Link.Index)
+		return cmp.Or(r.address(p, mac, known, &fib.LinkState{Port: out.Port, Header: fib.Header{MAC: out.MAC}}), puntTC)
 	}
 	return r.address(p, mac, known, out)
 }
 
-// hopOfSealed returns nil for a packet that has no way on.
+// hopOfSealed returns no hop for a packet that has no way on.
 func (r *Router) hopOfSealed(p *packet.Packet, route *fib.Route) (*fib.Route, *fib.Hop) {
-	if p.Version() == 0 {
-		return nil, nil
-	}
 	if len(route.Hops) == 1 && r.Routing.Rules(fib.Family(p.Version() == 6)).Standard {
 		return route, &route.Hops[0]
 	}
 	f := fib.Flow{Iif: fib.Loopback, Own: true}
-	if f.Read(p.Network()); r.Table.Lookup(p.Src()).Kind != fib.Local {
-		in := r.Ingress(p).State()
-		f.Iif, f.VRF = in.Iif, in.VRF
+	if f.Read(p.Network()); p.Trail.Has(trail.Error) {
+		f.VRF = r.Ingress(p).State().VRF
 	}
 	if route = r.Routing.Lookup(&f); route.Kind != fib.Unicast {
-		return nil, nil
+		return route, nil
 	}
 	return route, r.Routing.Pick(route, &f, p.Network())
 }
@@ -118,23 +108,36 @@ func toGlobalUnicast(p *packet.Packet) bool {
 
 func global4(addr uint32) bool { return !martian4(addr) && addr>>16 != 169<<8|254 }
 
-// PathMTU returns the longest packet that every next hop to addr takes.
-func (r *Router) PathMTU(addr netip.Addr) int {
-	f := fib.OwnFlow(netip.Addr{}, addr)
-	route, least := r.Routing.Lookup(&f), math.MaxUint16
-	for _, hop := range route.Hops {
-		if out := hop.Link.State(); out.IsPort {
-			least = min(least, mtu(route, out, addr.Is6()))
+// RouteTo returns the route of the host's own packets between two addresses.
+func (r *Router) RouteTo(from, to netip.Addr) *fib.Route {
+	if r.Routing.Rules(fib.Family(to.Is6())).Standard {
+		if route := r.Table.Lookup(to); route.Kind == fib.Unicast {
+			return route
+		}
+	}
+	f := fib.OwnFlow(from, to)
+	return r.Routing.Lookup(&f)
+}
+
+// LinkTo returns the link by which the host's own packets leave, or nil if that is none of braid's.
+func (r *Router) LinkTo(from, to netip.Addr) *fib.Link {
+	route, f := r.RouteTo(from, to), fib.OwnFlow(from, to)
+	if route.Kind != fib.Unicast {
+		return nil
+	}
+	if link := r.Routing.Pick(route, &f, nil).Link; link.State().IsPort {
+		return link
+	}
+	return nil
+}
+
+// PathMTU returns the longest packet that every next hop takes.
+func (r *Router) PathMTU(from, to netip.Addr) int {
+	route, least := r.RouteTo(from, to), math.MaxUint16
+	for i := range route.Hops {
+		if out := route.Hops[i].Link.State(); out.IsPort {
+			least = min(least, mtu(route, out, to.Is6()))
 		}
 	}
 	return least
-}
-
-// Address returns one of a port's addresses, or the zero Addr.
-func (r *Router) Address(port uint8, ipv6 bool) netip.Addr {
-	state := r.ports[port].Load().State()
-	if ipv6 {
-		return state.Addr6
-	}
-	return state.Addr4
 }

@@ -1,4 +1,4 @@
-package forward
+package inet
 
 import "braid/packet"
 
@@ -13,13 +13,14 @@ func LastHop(p *packet.Packet) bool {
 // TakeHop lowers an IP packet's TTL or hop limit.
 func TakeHop(p *packet.Packet) {
 	if header := (*[20]byte)(p.Network()); p.Version() == 4 {
-		takeHop4(header)
+		TakeHop4(header)
 	} else {
 		header[7]--
 	}
 }
 
-func takeHop4(header *[20]byte) {
+// TakeHop4 is TakeHop for an IPv4 header.
+func TakeHop4(header *[20]byte) {
 	header[8]--
 	// RFC 1624, in the form that gives the same bits as Linux.
 	sum := uint32(be.Uint16(header[10:])) + 0x100
