@@ -17,6 +17,13 @@ const (
 	rekeyAt = 0.7
 )
 
+// records are Linux's of its associations.
+type records interface {
+	read(*identity) (record, error)
+	write(*identity, record) error
+	askForRekey(*identity) error
+}
+
 // carried is an association that braid has taken over. It keeps Linux's record of that up to date.
 type carried struct {
 	*esp.Shared
@@ -40,7 +47,7 @@ type carried struct {
 }
 
 // start takes over from Linux's numbers. The association's packets must already come to braid.
-func (c *carried) start(k kernel) error {
+func (c *carried) start(k records) error {
 	r, err := k.read(&c.identity)
 	if err != nil {
 		return err
@@ -80,7 +87,7 @@ func (c *carried) needsTending(o occasion) bool {
 	return o >= eachSecond || c.packets() != c.tended || o == eachTick && c.promised != 0
 }
 
-func (c *carried) tend(k kernel, o occasion) error {
+func (c *carried) tend(k records, o occasion) error {
 	r, err := k.read(&c.identity)
 	if err != nil {
 		return err
@@ -142,7 +149,7 @@ func (c *carried) moveWindow(r replay, o occasion) (change replay) {
 }
 
 // keepAhead raises Linux's counter before braid's numbers reach it.
-func (c *carried) keepAhead(k kernel, r replay, change record, o occasion) error {
+func (c *carried) keepAhead(k records, r replay, change record, o occasion) error {
 	counter := r.number()
 	c.numbered += counter - min(c.counter, counter)
 	// A packet that was not captured may have reached the peer with Linux's number. braid's would then be too old.
