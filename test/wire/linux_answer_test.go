@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"braid/internal/lab"
 	"braid/internal/lab/frames"
 	"braid/internal/lab/labtest"
@@ -38,6 +40,36 @@ func TestARestartMovesNoFlowToAnotherNextHop(t *testing.T) {
 	startRouter(t, line.Router)
 	if second := nextHops(t, left, right); second != first || slices.Min(first[:]) != 7 || slices.Max(first[:]) != 8 {
 		t.Errorf("the flows went to\n%v\nand then to\n%v", first, second)
+	}
+}
+
+// Linux hashes a ping's flow label in another byte order once a rule asks for ports, unless the rule is for "iif lo".
+func TestARuleForPortsMovesAPingAsOnLinux(t *testing.T) {
+	line := newLine(t, 1)
+	if line.Router.Sysctl("net/ipv4/fib_multipath_hash_seed=1") != nil {
+		t.Skip("this needs Linux 6.11, whose multipath seed can be set")
+	}
+	sh(t, line.Router, `for n in 7 8; do ip neigh add 2001:db8:1::$n lladdr 02:00:00:00:00:0$n dev r1; done
+		ip route add 2001:db8:9::/64 nexthop via 2001:db8:1::7 nexthop via 2001:db8:1::8`)
+	left, right := tap(t, line.Left, "a0"), tap(t, line.Right, "b0")
+	hopsByLabel := func() (hops [32]byte) {
+		for label := range hops {
+			frame := frames.Spec{SrcMAC: lab.MAC("a0"), DstMAC: lab.MAC("r0"), Src: "[2001:db8::2]:1", Dst: "[2001:db8:9::2]:2"}.Bytes()
+			frame[17], frame[20], frame[54] = byte(label), unix.IPPROTO_ICMPV6, 128
+			left.send(t, frame)
+		}
+		for _, frame := range right.received() {
+			hops[frame[17]] = frame[5]
+		}
+		return hops
+	}
+	for _, iif := range []string{"lo", "r1"} {
+		sh(t, line.Router, "ip -6 rule add iif "+iif+" dport 9 prohibit")
+		linux, r := hopsByLabel(), startRouter(t, line.Router)
+		if braid := hopsByLabel(); braid != linux || r.settle().sum("braid_tx_packets_total") != float64(len(braid)) {
+			t.Errorf("with a rule for %s, Linux chooses\n%v\nand braid\n%v", iif, linux, braid)
+		}
+		r.stop()
 	}
 }
 

@@ -132,7 +132,8 @@ func (r *Rule) matches(f *Flow) (matches, sure bool) {
 type Rules struct {
 	// Standard says that the main table's answer stands, if it has one.
 	Standard bool
-	// AsksTransport says that a rule selects by protocol or by port.
+	// AsksTransport says that a rule selects by protocol or by port. As in Linux,
+	// one for the host's own packets alone does not count.
 	AsksTransport bool
 
 	all []Rule
@@ -153,7 +154,7 @@ func NewRules(all []Rule, standard bool) *Rules {
 	for i := range all {
 		r, index := &all[i], int32(i)
 		r.src, r.dst = maskedOf(r.Src), maskedOf(r.Dst)
-		rs.AsksTransport = rs.AsksTransport || r.Protocol != 0 || r.SrcPorts.To|r.DstPorts.To != 0
+		rs.AsksTransport = rs.AsksTransport || r.Iif != Loopback && (r.Protocol != 0 || r.SrcPorts.To|r.DstPorts.To != 0)
 		switch {
 		case len(all) <= fewRules || r.Invert:
 			rs.general = append(rs.general, index)
