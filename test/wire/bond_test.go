@@ -28,6 +28,14 @@ func newBonded(t *testing.T, mode string) *lab.Line {
 	addMember(t, line, 1)
 	check(t, errors.Join(line.Router.Up("r1", "198.18.1.1/24", "2001:db8:1::1/64"), line.Right.Up("b0", "198.18.1.2/24", "2001:db8:1::2/64"),
 		line.Right.DefaultVia(netip.MustParseAddr("198.18.1.1"), netip.MustParseAddr("2001:db8:1::1"))))
+	// Each end takes the member that it first finds up, and with no switch between them they must agree.
+	if mode == "active-backup" {
+		labtest.Eventually(t, 10*time.Second, func() error {
+			_, near := try(line.Router, "ip link set r1 type bond active_slave m0")
+			_, far := try(line.Right, "ip link set b0 type bond active_slave n0")
+			return errors.Join(near, far)
+		})
+	}
 	sh(t, line.Router, "ping -c1 -i0.2 -w30 198.18.1.2")
 	return line
 }
@@ -122,7 +130,7 @@ func TestGuestActiveBackupBond(t *testing.T) {
 		t.Errorf("%+v\n%s", result, r.ask("status"))
 	}
 	sh(t, line.Right, "ip link set b0 type bond active_slave n0")
-	crossesAsOnLinux(t, line, r, "r1", 1500)
+	crossesAsOnLinux(t, line, r, 1500)
 
 	sh(t, line.Right, "ip link set n0 down; ip link set n1 down")
 	awaitPortUp(t, r, "r1", 0)
@@ -139,7 +147,7 @@ func TestGuestLACPBond(t *testing.T) {
 		return nil
 	})
 	if !testing.Short() {
-		crossesAsOnLinux(t, line, r, "r1", 1500)
+		crossesAsOnLinux(t, line, r, 1500)
 		sh(t, line.Router, "ip link set r1 mtu 1500")
 	}
 	// A link that has no partner in LACP carries nothing.
@@ -180,7 +188,7 @@ func TestGuestBondMembersComeAndGo(t *testing.T) {
 		}
 	}
 	if !testing.Short() {
-		crossesAsOnLinux(t, line, r, "r1", 1500)
+		crossesAsOnLinux(t, line, r, 1500)
 	}
 
 	r.stop()
@@ -221,7 +229,7 @@ func TestGuestAVLANOrMacvlanAsThePort(t *testing.T) {
 			p, err := line.Router.Braid(t.Context(), append(parent, "--port", "r0", "--port", "r1", "--control", socket)...)
 			check(t, err)
 			r := adopt(t, p, socket)
-			contains(t, sh(t, line.Left, "ping -c1 -w10 198.18.1.2; ping -c5 -i0.02 -W5 198.18.1.2"), "5 received")
+			contains(t, sh(t, line.Left, "ping -c1 -w10 198.18.1.2; ping -c5 -i0.02 -w10 198.18.1.2"), "5 received")
 			if m := r.settle(); m.sum("braid_rx_packets_total", "r1") < 5 || m.sum("braid_tx_packets_total", "r1") < 5 {
 				t.Errorf("%s %v:\n%s", kind, parent, r.ask("status"))
 			}

@@ -27,7 +27,7 @@ func carriesEverything(t *testing.T, line *lab.Line, r router, narrow string) {
 		if testing.Short() && (i == 1 || i == 2) {
 			continue
 		}
-		contains(t, sh(t, d.from, "ping -c2 -i0.05 -W5 "+d.target), " 0% packet loss", "ttl=63")
+		contains(t, sh(t, d.from, "ping -c1 -W5 "+d.target), " 0% packet loss", "ttl=63")
 		hops := regexp.MustCompile(`(?m)^ ?\d+  (\S+)`).FindAllStringSubmatch(sh(t, d.from, "traceroute -n -q1 -N1 -w3 -m3 "+d.target), -1)
 		if len(hops) != 2 || hops[1][1] != d.target {
 			t.Errorf("the way to %s is %v", d.target, hops)

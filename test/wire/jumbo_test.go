@@ -14,9 +14,8 @@ import (
 )
 
 // crossesAsOnLinux checks a line with ping, traceroute, path MTU discovery, TCP and
-// numbered packets, in both families. The way out to the right is egress, and
-// all links have the given MTU.
-func crossesAsOnLinux(t *testing.T, line *lab.Line, r router, egress string, mtu int) {
+// numbered packets, in both families. All links have the given MTU.
+func crossesAsOnLinux(t *testing.T, line *lab.Line, r router, mtu int) {
 	t.Helper()
 	labtest.Tools(t, "traceroute", "tracepath")
 	warm(t, line)
@@ -25,7 +24,8 @@ func crossesAsOnLinux(t *testing.T, line *lab.Line, r router, egress string, mtu
 		if *emulated && testing.Short() && d.from != line.Left {
 			continue // the answers take that way
 		}
-		out := sh(t, d.from, fmt.Sprintf("ping -c3 -i0.02 -W5 -Mdo -s%d %s; traceroute -n -q1 -N1 -w5 -m3 %[2]s %d", mtu-48, d.target, mtu))
+		// Once it has an answer, ping waits only two round trips for the last, so each sends one.
+		out := sh(t, d.from, fmt.Sprintf("ping -c1 -W5 -Mdo -s%d %s; traceroute -n -q1 -N1 -w5 -m3 %[2]s %d", mtu-48, d.target, mtu))
 		contains(t, out, " 0% packet loss", "ttl=63", " 1  "+d.gateway+" ", " 2  "+d.target+" ")
 		iperf(t, d.from, d.to, d.target)
 	}
@@ -34,12 +34,12 @@ func crossesAsOnLinux(t *testing.T, line *lab.Line, r router, egress string, mtu
 	intact(t, send(t, s))
 	s.From, s.To, s.Dst = line.Right, line.Left, netip.AddrPortFrom(lab.Left6, 9000)
 	intact(t, send(t, s))
-	if n := kernelForwarded(t, line.Router) - before; n > 10 {
-		t.Errorf("Linux forwarded %d packets:\n%s", n, r.ask("status"))
+	kernel, sent := kernelForwarded(t, line.Router)-before, r.settle().sum("braid_tx_packets_total")
+	if t.Logf("Linux forwarded %d packets, and braid %.0f", kernel, sent); kernel > 10 {
+		t.Error(r.ask("status"))
 	}
-	r.settle()
 
-	sh(t, line.Router, fmt.Sprintf("ip link set %s mtu %d", egress, mtu-200))
+	sh(t, line.Router, fmt.Sprint("ip link set r1 mtu ", mtu-200))
 	for _, target := range []netip.Addr{lab.Right4, lab.Right6} {
 		labtest.Eventually(t, 20*time.Second, func() error {
 			if out := sh(t, line.Left, "tracepath -n -m3 "+target.String()); !strings.Contains(out, "reached") || !strings.Contains(out, fmt.Sprint("Resume: pmtu ", mtu-200)) {
@@ -66,7 +66,7 @@ func TestJumboFramesAreCarried(t *testing.T) {
 	needsMultiBuffer(t)
 	line := newLine(t, 8) // so that some queues have windows
 	setMTU(t, line, 9000)
-	crossesAsOnLinux(t, line, startRouter(t, line.Router), "r1", 9000)
+	crossesAsOnLinux(t, line, startRouter(t, line.Router), 9000)
 }
 
 func TestAJumboMTUComesAndGoes(t *testing.T) {

@@ -23,9 +23,7 @@ import (
 	"braid/packet"
 )
 
-var (
-	randomRuns = flag.Int("runs", 0, "how many seeds the random differential tests try, if not their few")
-)
+var randomRuns = flag.Int("runs", 0, "how many seeds the random differential tests try, if not their few")
 
 // seeds runs a subtest for each seed.
 func seeds(t *testing.T, few int, f func(*testing.T, *rand.Rand)) {
@@ -154,7 +152,8 @@ func (h *randomHost) addRoutes(family int) {
 
 func (h *randomHost) addRule(family int) {
 	priority := 1 + h.IntN(40)*50
-	rule := fmt.Sprint("rule add priority ", priority, oneOf(h.Rand, "", "", "", "", "", " not"))
+	// With a protocol of its own, Linux takes no rule for a repeat of another.
+	rule := fmt.Sprint("rule add protocol ", len(h.commands[family]), " priority ", priority, oneOf(h.Rand, "", "", "", "", "", " not"))
 	link := h.IntN(len(h.links))
 	selectors := []string{
 		"from " + hostAddr(family, link, 0) + [...]string{1: "/24", 2: "/64"}[family], "to " + h.farNet(family), "iif " + oneOf(h.Rand, h.links[link].name, "lo", "gone"),
@@ -276,8 +275,9 @@ func sameAsLinuxOnARandomHost(t *testing.T, r *rand.Rand, guest bool) {
 	h.apply(t, line.Router)
 	for _, l := range h.links {
 		for _, family := range []string{"ipv4", "ipv6"} {
-			for _, timer := range []string{"delay_first_probe_time=999", "retrans_time_ms=999000"} {
-				quiet = append(quiet, fmt.Sprintf("net/%s/neigh/%s/%s", family, l.name, timer))
+			// ICMP errors that wait for a neighbour would fill the buffer of the socket that sends them all.
+			for _, setting := range []string{"delay_first_probe_time=999", "retrans_time_ms=999000", "unres_qlen_bytes=0"} {
+				quiet = append(quiet, fmt.Sprintf("net/%s/neigh/%s/%s", family, l.name, setting))
 			}
 		}
 	}
