@@ -50,13 +50,85 @@ func (e soakEvent) String() string {
 	return fmt.Sprintf("(%.2fs %s %s)", e.at.Seconds(), e.name, e.detail)
 }
 
+// soak is a router that faults and reloads happen to.
+type soak struct {
+	router
+	t    *testing.T
+	line *lab.Line
+	// config is the file, and fixed the part of it that no reload changes.
+	config, fixed string
+	faults        []linkFault
+	random        *rand.Rand
+	start         time.Time
+	history       []soakEvent
+	memory        []float64
+}
+
+func startSoak(t *testing.T, line *lab.Line, fixed string) *soak {
+	config := writeFile(t, "braid.yaml", fixed)
+	return &soak{
+		router: startRouter(t, line.Router, "--config", config, "--workers", "3"),
+		t:      t, line: line, config: config, fixed: fixed, faults: routerFaults, random: rand.New(rand.NewPCG(*soakSeed, 0)),
+	}
+}
+
+// note records an event that has just ended.
+func (s *soak) note(name, detail string) {
+	s.history = append(s.history, soakEvent{time.Since(s.start), name, detail})
+}
+
+// stir causes random events for the length of the soak, and calls then after each.
+func (s *soak) stir(then func()) {
+	random := s.random
+	for s.start = time.Now(); time.Since(s.start) < *soakFor-2*time.Second; time.Sleep(time.Duration(random.IntN(1500)) * time.Millisecond) {
+		switch n := random.IntN(10); {
+		case n < 3:
+			f := s.faults[random.IntN(len(s.faults))]
+			f.cause(s.t, s.line, 1)
+			s.note(f.name, "")
+		case n < 4:
+			what := []string{"panic", "50ms"}[random.IntN(2)]
+			provoke(s.t, s.line, what)
+			s.note("stage: "+what, "")
+		default:
+			text := fmt.Sprintf("scheduler: %s\norder: %s\nports: [r0, %s]", scheduler.Names()[random.IntN(len(scheduler.Names()))],
+				[]string{"flow", "strict", "round"}[random.IntN(3)], []string{"r1", "{name: r1, rate: 1Gbit}"}[random.IntN(2)])
+			check(s.t, os.WriteFile(s.config, []byte(s.fixed+text), 0o600))
+			s.ask("reload")
+			s.note("reload", strings.ReplaceAll(text, "\n", ", "))
+		}
+		then()
+		s.memory = append(s.memory, s.metrics().sum("process_resident_memory_bytes"))
+	}
+}
+
+// judge checks what came through, and the router's accounts and memory.
+func (s *soak) judge(result traffic.Result) {
+	t, m, events := s.t, s.settle(), map[string]int{}
+	for _, e := range s.history {
+		events[e.name]++
+	}
+	t.Logf("%v: %v\nsent %d, received %d, reordered %d, duplicated %d; braid sent %.0f\n%s",
+		*soakFor, events, result.Sent, result.Received, result.Reordered, result.Duplicated, m.sum("braid_tx_packets_total"), s.ask("status"))
+	if result.Received < *soakPackets || result.Reordered+result.Duplicated != 0 || m.sum("braid_tx_packets_total") < 0.9*float64(result.Received) {
+		t.Error("too few packets came through braid, or not in order and once")
+	}
+	if n := m.sum("braid_xdp_packets_total", "no_socket"); n > 0 {
+		t.Errorf("%v packets were left to Linux, where they could overtake", n)
+	}
+	for _, at := range result.Late {
+		n, _ := slices.BinarySearchFunc(s.history, at, func(e soakEvent, at time.Duration) int { return cmp.Compare(e.at, at) })
+		t.Logf("out of order at %v, among %v", at, s.history[max(n-3, 0):min(n+1, len(s.history))])
+	}
+	flat(t, s.memory, *soakFor)
+}
+
 func TestSoak(t *testing.T) {
 	fast(t)
-	line, cpus := newLine(t, 1), thread.Allowed()
+	line := newLine(t, 1)
 	warm(t, line)
-	config := writeFile(t, "braid.yaml", faultConfig)
-	r := startRouter(t, line.Router, "--config", config, "--workers", "3")
-	blast := lab.Blast{Pattern: lab.Across(64, units.IMIX...), Rate: 130_000, Duration: *soakFor, CPU: cpus[0]}
+	s := startSoak(t, line, faultConfig)
+	blast := lab.Blast{Pattern: lab.Across(64, units.IMIX...), Rate: 130_000, Duration: *soakFor, CPU: thread.Allowed()[0]}
 	var err error
 	blast.From, err = line.Left.Endpoint("a0")
 	check(t, err)
@@ -69,47 +141,8 @@ func TestSoak(t *testing.T) {
 		result, _ := blast.Run(t.Context()) // a failure shows as no packets
 		results <- result
 	}()
-
-	random, events := rand.New(rand.NewPCG(*soakSeed, 0)), map[string]int{}
-	var memory []float64
-	var history []soakEvent
-	for start := time.Now(); time.Since(start) < *soakFor-2*time.Second; time.Sleep(time.Duration(random.IntN(1500)) * time.Millisecond) {
-		event := soakEvent{at: time.Since(start)}
-		switch n := random.IntN(10); {
-		case n < 3:
-			f := routerFaults[random.IntN(len(routerFaults))]
-			f.cause(t, line, 1)
-			event.name = f.name
-		case n < 4:
-			what := []string{"panic", "50ms"}[random.IntN(2)]
-			provoke(t, line, what)
-			event.name = "stage: " + what
-		default:
-			text := fmt.Sprintf("%sscheduler: %s\norder: %s\nports: [r0, %s]", faultConfig, scheduler.Names()[random.IntN(len(scheduler.Names()))],
-				[]string{"flow", "strict", "round"}[random.IntN(3)], []string{"r1", "{name: r1, rate: 1Gbit}"}[random.IntN(2)])
-			check(t, os.WriteFile(config, []byte(text), 0o600))
-			r.ask("reload")
-			event.name, event.detail = "reload", strings.ReplaceAll(strings.TrimPrefix(text, faultConfig), "\n", ", ")
-		}
-		events[event.name]++
-		history = append(history, event)
-		memory = append(memory, r.metrics().sum("process_resident_memory_bytes"))
-	}
-	result := <-results
-	m := r.settle()
-	t.Logf("%v: %v\nsent %d, received %d, reordered %d, duplicated %d; braid sent %.0f\n%s",
-		*soakFor, events, result.Sent, result.Received, result.Reordered, result.Duplicated, m.sum("braid_tx_packets_total"), r.ask("status"))
-	if result.Received < *soakPackets || result.Reordered+result.Duplicated != 0 || m.sum("braid_tx_packets_total") < 0.9*float64(result.Received) {
-		t.Error("too few packets came through braid, or not in order and once")
-	}
-	if n := m.sum("braid_xdp_packets_total", "no_socket"); n > 0 {
-		t.Errorf("%v packets were left to Linux, where they could overtake", n)
-	}
-	for _, at := range result.Late {
-		n, _ := slices.BinarySearchFunc(history, at, func(e soakEvent, at time.Duration) int { return cmp.Compare(e.at, at) })
-		t.Logf("out of order at %v, after %v", at, history[max(n-4, 0):n])
-	}
-	flat(t, memory, *soakFor)
+	s.stir(func() {})
+	s.judge(<-results)
 }
 
 func TestTwofoldOverload(t *testing.T) {

@@ -20,6 +20,11 @@ func Stamp(payload []byte, flow, seq uint32, sent time.Duration) {
 	le.PutUint64(payload[8:], uint64(sent))
 }
 
+// ReadStamp returns a packet's flow, and when it was sent.
+func ReadStamp(payload []byte) (flow uint32, sent time.Duration) {
+	return le.Uint32(payload), time.Duration(le.Uint64(payload[8:]))
+}
+
 // Sink checks the order of all packets, and counts those that arrive in a window.
 type Sink struct {
 	from, to time.Duration

@@ -37,6 +37,13 @@ type Pattern struct {
 	Sizes []int
 }
 
+// Source returns where a flow of IPv4 comes from.
+func (p Pattern) Source(flow int) netip.AddrPort {
+	src := p.Src.As4()
+	be.PutUint32(src[:], be.Uint32(src[:])+uint32(flow>>15))
+	return netip.AddrPortFrom(netip.AddrFrom4(src), uint16(flow)|0x8000)
+}
+
 // Source writes a Pattern's frames.
 type Source struct {
 	Pattern
