@@ -63,7 +63,11 @@ func (f *Follower) decide(h *host, q *query, arrives track.Tuple, in track.Side)
 		flow.Out, flow.ToIPsec = f.config.Router.Device(int(out.Index)), out.IPsec
 	}
 	if flow.In == nil || flow.Out == nil {
-		return decision{verdict: track.PuntNoEgress, why: "its route is not one that braid forwards by"}
+		d := decision{verdict: track.PuntNoEgress, why: "its route is not one that braid forwards by"}
+		if h.Marks {
+			d.why += `, or depends on a rule that marks packets, which "braid doctor" names`
+		}
+		return d
 	}
 	d := decision{out: out, rule: f.judge(h, &flow)}
 	switch d.rule.Outcome {

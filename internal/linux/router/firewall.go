@@ -14,6 +14,7 @@ import (
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
 	"braid/internal/stage/track"
+	"braid/packet"
 	"braid/telemetry"
 )
 
@@ -104,8 +105,8 @@ func (r *router) describeFirewall() *telemetry.Firewall {
 func (r *router) explain(t *telemetry.Trace) string {
 	src, srcErr := netip.ParseAddrPort(t.Src)
 	dst, dstErr := netip.ParseAddrPort(t.Dst)
-	explained := []string{track.PuntMayDrop.String(), track.PuntRule.String(), track.PuntSpecial.String(), track.PuntUnreadable.String()}
-	if srcErr != nil || dstErr != nil || !slices.Contains(explained, t.Reason) {
+	explained := []packet.Verdict{track.PuntMayDrop, track.PuntRule, track.PuntSpecial, track.PuntUnreadable, track.PuntNoEgress}
+	if srcErr != nil || dstErr != nil || !slices.ContainsFunc(explained, func(v packet.Verdict) bool { return v.String() == t.Reason }) {
 		return ""
 	}
 	// A trace has only the port, so the packet is taken to have come by the way back to its source.
