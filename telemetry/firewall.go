@@ -27,6 +27,7 @@ func (out emitter) firewall(f *Firewall) {
 	for reason, n := range f.Left {
 		out.gauge("connections", help, float64(n), "carrier", "linux", "reason", reason)
 	}
+	out.gauge("firewall_unreadable", "1 while all transit traffic is left to Linux, as braid cannot read the ruleset.", truth(f.Unreadable != ""))
 	out.gauge("connection_table_entries", "Connections in braid's table.", float64(f.Known))
 	out.gauge("connection_table_capacity", "The most connections that braid's table holds.", float64(f.Capacity))
 	out.counter("connection_table_refusals", "Times that a connection found braid's table full.", f.Refused)

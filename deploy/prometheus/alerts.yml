@@ -70,3 +70,21 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Tunnel {{ $labels.tunnel }} sends, but gets nothing back. Check its peer."
+      - alert: BraidConnectionTableFull
+        expr: braid_connection_table_entries > 0.9 * braid_connection_table_capacity
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The table of connections is over 90% full. Raise connections in the config, and restart braid."
+      - alert: BraidFirewallUnreadable
+        expr: braid_firewall_unreadable == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "All traffic is left to Linux, as braid cannot read the firewall. braid status says why."
+      - alert: BraidConntrackOverruns
+        expr: increase(braid_conntrack_overruns_total[5m]) > 3
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Conntrack's events keep getting lost, and each time all connections go back to Linux."

@@ -118,3 +118,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: "r", source: "config", tunnel: "b", direction: "out"}
             exp_annotations: {summary: "Tunnel b sends, but gets nothing back. Check its peer."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_connection_table_entries{instance="r"}', values: 800x10 950x10}
+      - {series: 'braid_connection_table_capacity{instance="r"}', values: 1000x21}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidConnectionTableFull, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidConnectionTableFull
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "r"}
+            exp_annotations: {summary: "The table of connections is over 90% full. Raise connections in the config, and restart braid."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_firewall_unreadable{instance="r"}', values: 0x10 1x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidFirewallUnreadable, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidFirewallUnreadable
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "r"}
+            exp_annotations: {summary: "All traffic is left to Linux, as braid cannot read the firewall. braid status says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'braid_conntrack_overruns_total{instance="r"}', values: 0x7 1x2 2+2x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: BraidConntrackOverruns, exp_alerts: []}
+      - eval_time: 20m
+        alertname: BraidConntrackOverruns
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "r"}
+            exp_annotations: {summary: "Conntrack's events keep getting lost, and each time all connections go back to Linux."}

@@ -81,14 +81,15 @@ func TestPrometheusFillsTheDashboard(t *testing.T) {
 	fast(t)
 	labtest.Tools(t, "prometheus", "promtool")
 	line := newLine(t, 1)
-	sh(t, line.Router, "ip route add blackhole 198.19.0.0/16")
+	const firewall = "nft 'add table inet f; add chain inet f c { type filter hook forward priority 0; }; add rule inet f c tcp dport 23 drop'"
+	sh(t, line.Router, "ip route add blackhole 198.19.0.0/16; "+firewall)
 	state := t.TempDir()
 	config := writeFile(t, "braid.yaml", "state_dir: "+state)
 	r := startRouter(t, line.Router, "--config", config)
 	sh(t, line.Router, "cd ../../deploy/prometheus; promtool check config prometheus.yml; promtool test rules alerts_test.yml")
 	tunnel := strings.ReplaceAll(readFile(t, tunnelConfig(t, 0, "198.18.1.")), "198.18.1.0/24", "198.19.1.0/24")
 	tunnel = strings.NewReplacer("workers: 2\n", "", "state_dir: state\n", "state_dir: "+state+"\n").Replace(tunnel)
-	documented := readFile(t, "../../docs/metrics.md") + readFile(t, "../../docs/troubleshooting.md")
+	documented := readFile(t, "../../docs/metrics.md") + readFile(t, "../../docs/troubleshooting.md") + readFile(t, "../../docs/firewall.md")
 	for _, name := range []string{"hrw", "cbcs", "lp-m", "auto"} {
 		check(t, os.WriteFile(config, []byte(tunnel+"scheduler: "+name), 0o600))
 		r.ask("reload")
@@ -102,6 +103,8 @@ func TestPrometheusFillsTheDashboard(t *testing.T) {
 		}
 	}
 
+	sh(t, line.Router, "nft flush ruleset") // under which pings would stay with Linux
+
 	// The shipped config, but faster.
 	quick := writeFile(t, "prometheus.yml", strings.ReplaceAll(readFile(t, "../../deploy/prometheus/prometheus.yml"), "15s", "250ms"))
 	check(t, os.WriteFile(filepath.Join(filepath.Dir(quick), "alerts.yml"), []byte(readFile(t, "../../deploy/prometheus/alerts.yml")), 0o600))
@@ -110,11 +113,17 @@ func TestPrometheusFillsTheDashboard(t *testing.T) {
 		background(t, line.Left, strings.Fields("ping -q -i0.05 -c1200 "+ping)...)
 	}
 	var dashboard struct {
-		Panels []struct{ Targets []struct{ Expr string } }
+		Panels []struct {
+			Title   string
+			Targets []struct{ Expr string }
+		}
 	}
 	check(t, json.Unmarshal([]byte(readFile(t, "../../deploy/grafana/braid.json")), &dashboard))
 	variables, queries := strings.NewReplacer("$instance", "127.0.0.1:9477", "$__rate_interval", "1m"), 0
 	for _, panel := range dashboard.Panels {
+		if panel.Title == "Firewall and NAT" {
+			sh(t, line.Router, firewall)
+		}
 		for _, target := range panel.Targets {
 			queries++
 			labtest.Eventually(t, 30*time.Second, func() error {
