@@ -43,7 +43,7 @@ func TestGuestStrongSwan(t *testing.T) {
 			w.startSwans([2]string{swanConfig(0, c.outer, c.ike, c.child+"\nstart_action = trap"), swanConfig(1, c.outer, c.ike, c.child)}, "")
 			r := startRouter(t, w.Router, "--always-spread")
 			// The first packet starts the tunnel.
-			sh(t, w.Left, "ping -c1 -w60 -i0.5 198.18.1.2; ping -c1 -w10 2001:db8:1::2")
+			sh(t, w.Left, "until ping -c1 -W1 198.18.1.2; do sleep 0.3; done; ping -c1 -w10 2001:db8:1::2")
 			r.awaitTunnel(isCarried)
 			w.carriesTCP(r)
 			w.servesTheGateways(r)
@@ -75,6 +75,7 @@ func (w *wan) carriesTCP(r router) {
 	if t.Logf("TCP: braid has ciphered %d packets, and Linux has forwarded %d", byBraid, byLinux); float64(byLinux) > 2*seconds+10 || byBraid < 10*uint64(byLinux) {
 		t.Error(r.ask("status"))
 	}
+	time.Sleep(500 * time.Millisecond) // for the counts to reach Linux
 	listed := regexp.MustCompile(`(?m)^\s+(?:in|out)\s+\w+.*?,\s+\d+ bytes,\s+(\d+) packets`).FindAllStringSubmatch(w.swanctl(0, "--list-sas"), -1)
 	if len(listed) != 2 {
 		t.Fatalf("swanctl lists %v", listed)
@@ -135,10 +136,13 @@ func (w *wan) losesNothingInRekeys(r router) {
 			w.rekey(i % 2)
 		}
 	})
-	intact(t, results[0])
-	intact(t, results[1])
+	// Linux decrypts what comes in a new SA before braid has read of it, and may overtake braid then.
+	if results[0].Received != results[0].Sent || results[1].Received != results[1].Sent || results[0].Reordered > 0 {
+		t.Errorf("%+v\n%s%s", results, r.ask("status"), sh(t, w.Router, "awk '$2' /proc/net/xfrm_stat"))
+	}
 	byLinux := kernelForwarded(t, w.Router) - before
-	t.Logf("%d rekeys: %d and %d packets sent, %d and %d received, %d forwarded by Linux", times, results[0].Sent, results[1].Sent, results[0].Received, results[1].Received, byLinux)
+	t.Logf("%d rekeys: %d and %d packets sent, %d and %d received, %d late, %d forwarded by Linux",
+		times, results[0].Sent, results[1].Sent, results[0].Received, results[1].Received, results[0].Reordered+results[1].Reordered, byLinux)
 	if float64(byLinux) > 2*time.Since(began).Seconds()+10*float64(times) {
 		t.Error(r.ask("status"))
 	}

@@ -109,7 +109,7 @@ func (w *wan) startSwans(configs [2]string, settings string) {
 		c.Process = background(t, c.host, "unshare", "-m", "sh", "-ec", "mount --bind "+c.dir+" /run; STRONGSWAN_CONF=/run/strongswan.conf exec /usr/lib/ipsec/charon")
 		t.Cleanup(func() {
 			if log := c.Output(); t.Failed() {
-				t.Logf("the end of the log of charon %d:\n%s", site, log[max(len(log)-2000, 0):])
+				t.Logf("the end of the log of charon %d:\n%s", site, log[max(len(log)-1000, 0):])
 			}
 		})
 		w.charons[site] = c
