@@ -129,12 +129,8 @@ func stateOf(i *hostcheck.Interface, addrs map[int][]netip.Addr) *fib.LinkState 
 	}
 	conf := hostcheck.ReadSysctls(a.Name)
 	s.MTU4, s.MTU6, s.Forward6 = a.MTU, min(a.MTU, conf.MTU6), conf.Forward6
-	// Linux receives a VRF's IPv4 packets on the VRF's own device.
-	if i.VRF != nil {
-		conf = hostcheck.ReadSysctls(i.VRF.Name)
-	}
 	s.Forward4, s.RPFilter, s.Redirects = conf.Forward4, conf.RPFilter, conf.Redirects
-	if s.RPFilter != 0 && !slices.ContainsFunc(addrs[s.Iif], netip.Addr.Is4) {
+	if s.RPFilter != 0 && !slices.ContainsFunc(addrs[a.Index], netip.Addr.Is4) {
 		s.RPFilter = 1 // the loose mode needs an address
 	}
 	return s

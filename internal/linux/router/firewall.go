@@ -141,10 +141,10 @@ func (r firewallRouter) lookUp(q firewall.Lookup) *fib.Route {
 	if q.At == nil || known.byIndex[q.At.Index] == nil {
 		return r.forward.Routing.Lookup(&f)
 	}
-	at := known.byIndex[q.At.Index].Routed.State()
-	f.VRF = at.VRF
+	at := known.byIndex[q.At.Index].Routed
+	f.VRF = at.State().VRF
 	route := r.forward.Routing.Lookup(&f)
-	if f.Iif = at.Iif; route != r.forward.Routing.Lookup(&f) {
+	if f.Iif = at.Iif(f.V6); route != r.forward.Routing.Lookup(&f) {
 		return nil
 	}
 	return route

@@ -30,7 +30,7 @@ type LinkState struct {
 	// packets in that direction, since tc or the link's own settings act on them.
 	LinuxReceives, LinuxSends bool
 
-	// Iif is the index that rules and sysctls go by: the link's own, or its VRF's.
+	// Iif is the index that IPv6 rules go by: the link's own, or its VRF's.
 	Iif int
 	// VRF is the table of the link's VRF, or nil.
 	VRF *Table
@@ -74,6 +74,15 @@ func NewLink(index int) *Link {
 
 // State returns the link's present state, which the caller must not change.
 func (l *Link) State() *LinkState { return l.state.Load() }
+
+// Iif returns the index that rules see a packet arrive on. In a VRF, Linux routes
+// IPv4 as from the link itself, and IPv6 as from the VRF's device.
+func (l *Link) Iif(v6 bool) int {
+	if v6 {
+		return l.State().Iif
+	}
+	return l.Index
+}
 
 // SetState replaces the state.
 func (l *Link) SetState(s LinkState) {

@@ -145,7 +145,7 @@ func (r *Router) Egress(in *fib.Link, arrives, leaves track.Tuple) (track.Side, 
 	src, dst := arrives.Src, leaves.Dst
 	f := fib.Flow{
 		Src: fib.BitsOf(src.Addr()), Dst: fib.BitsOf(dst.Addr()), SrcPort: src.Port(), DstPort: dst.Port(),
-		Protocol: arrives.Protocol, V6: dst.Addr().Is6(), Iif: in.State().Iif, VRF: in.State().VRF,
+		Protocol: arrives.Protocol, V6: dst.Addr().Is6(), Iif: in.Iif(dst.Addr().Is6()), VRF: in.State().VRF,
 	}
 	route := r.Routing.Lookup(&f)
 	if route.Kind != fib.Unicast {

@@ -22,7 +22,7 @@ func (r *router) judge(p *packet.Packet) packet.Verdict {
 	}
 	f := &r.flow
 	f.Read(p.Network())
-	f.Iif, f.VRF = r.inState.Iif, r.inState.VRF
+	f.Iif, f.VRF = r.in.Iif(f.V6), r.inState.VRF
 	var conn *track.Flow
 	if r.tracked {
 		if conn, verdict = r.connection(p, f); verdict != packet.Forward {
@@ -150,7 +150,7 @@ func (r *router) checkSource(f *fib.Flow, out *fib.Link) packet.Verdict {
 func (r *router) leadsBack(route *fib.Route) bool {
 	for i := range route.Hops {
 		link := route.Hops[i].Link
-		if link == r.in || r.inState.RPFilter == 2 || link.State().Iif == r.inState.Iif {
+		if link == r.in || r.inState.RPFilter == 2 {
 			return true
 		}
 	}

@@ -67,7 +67,7 @@ func (e *entrance) Process(batch []*packet.Packet) {
 func (e *entrance) check(p *packet.Packet) packet.Verdict {
 	f := &e.flow
 	f.Read(p.Network())
-	f.Iif, f.VRF, f.Own = e.inState.Iif, e.inState.VRF, true
+	f.Iif, f.VRF, f.Own = e.in.Iif(f.V6), e.inState.VRF, true
 	verdict := packet.Forward
 	switch {
 	case !e.inState.Forwards(f.V6):
@@ -93,7 +93,7 @@ func (r *router) protect(p *packet.Packet, verdict packet.Verdict) packet.Verdic
 	if !verdict.IsPunt() || verdict == inet.Again || p.Trail.SPI == 0 && !p.Trail.Has(trail.Tunnel) || p.Trail.Has(trail.Sealed|trail.Relayed) {
 		return verdict
 	}
-	f := fib.Flow{Iif: r.inState.Iif, VRF: r.inState.VRF}
+	f := fib.Flow{Iif: r.in.Iif(p.Version() == 6), VRF: r.inState.VRF}
 	if f.Read(p.Network()); p.Trail.Has(trail.Tunnel) && !r.isCaptured(&f) {
 		return dropUnroutable
 	}
