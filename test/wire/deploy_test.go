@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/prometheus/procfs"
-	"golang.org/x/sys/unix"
 
 	"braid/internal/lab/labtest"
 )
@@ -28,14 +27,8 @@ func readFile(t testing.TB, path string) string {
 
 func TestForwardsWithTheUnitsCapabilities(t *testing.T) {
 	line := newLine(t, 1)
-	dir := shortDir(t)
-	check(t, os.Chown(dir, 65534, 65534))
-	cmd := asNobody(t, "run --port r0 --port r1 --control "+dir+"/control")
-	known := map[string]uintptr{"CAP_NET_ADMIN": unix.CAP_NET_ADMIN, "CAP_NET_RAW": unix.CAP_NET_RAW, "CAP_BPF": unix.CAP_BPF, "CAP_IPC_LOCK": unix.CAP_IPC_LOCK, "CAP_PERFMON": unix.CAP_PERFMON}
-	for _, name := range strings.Fields(regexp.MustCompile(`AmbientCapabilities=(.*)`).FindStringSubmatch(readFile(t, "../../deploy/braid.service"))[1]) {
-		cmd.SysProcAttr.AmbientCaps = append(cmd.SysProcAttr.AmbientCaps, known[name])
-	}
-	p, err := line.Router.RunRouter(t.Context(), cmd)
+	dir := serviceDir(t)
+	p, err := line.Router.RunRouter(t.Context(), asService(t, "run --port r0 --port r1 --control "+dir+"/control"))
 	check(t, err)
 	r := adopt(t, p, dir+"/control")
 	// The sender's own queue for an unknown gateway can reorder. The router's neighbour stays unknown.

@@ -14,20 +14,12 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"braid/internal/lab"
 	"braid/internal/lab/labtest"
 )
 
 // These tests are about what braid finds on a port, and what it leaves there.
-
-// asService runs a command with no more than the systemd unit's capabilities.
-func asService(t *testing.T, args string) *exec.Cmd {
-	cmd := asNobody(t, args)
-	cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_BPF, unix.CAP_IPC_LOCK}
-	return cmd
-}
 
 func startService(t *testing.T, h *lab.Host, args string) router {
 	p, err := h.RunRouter(t.Context(), asService(t, "run --port r0 --port r1 --control none "+args))

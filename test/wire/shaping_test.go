@@ -210,13 +210,9 @@ func policed(t *testing.T, line *lab.Line, from *lab.Host) bool {
 func TestThePolicerFollowsReloadsAndDevices(t *testing.T) {
 	line, side := withSideHost(t)
 	// The rate is set by a reload, with the fewest capabilities that braid runs with.
-	dir := shortDir(t)
-	check(t, os.Chown(dir, 65534, 65534))
-	check(t, os.WriteFile(dir+"/braid.yaml", []byte("ports: [r0, r1]"), 0o600))
-	check(t, os.Chown(dir+"/braid.yaml", 65534, 65534))
-	cmd := asNobody(t, "run --config "+dir+"/braid.yaml --control "+dir+"/control")
-	cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_BPF, unix.CAP_IPC_LOCK}
-	p, err := line.Router.RunRouter(t.Context(), cmd)
+	dir := serviceDir(t)
+	check(t, os.WriteFile(dir+"/braid.yaml", []byte("ports: [r0, r1]"), 0o644))
+	p, err := line.Router.RunRouter(t.Context(), asService(t, "run --config "+dir+"/braid.yaml --control "+dir+"/control"))
 	check(t, err)
 	r := adopt(t, p, dir+"/control")
 	expect := func(when string, want int) {

@@ -46,10 +46,9 @@ func TestQueuesThatAreAddedAreServed(t *testing.T) {
 func TestTheLockedMemoryLimitIsNamed(t *testing.T) {
 	labtest.Tools(t, "prlimit")
 	line := newLine(t, 1)
-	braid := asNobody(t, "run --port r0 --control none")
+	braid := asService(t, "run --port r0 --control none", "CAP_IPC_LOCK")
 	cmd := exec.Command("prlimit", append([]string{"--memlock=65536"}, braid.Args...)...)
 	cmd.Dir, cmd.SysProcAttr = braid.Dir, braid.SysProcAttr
-	cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_BPF}
 	contains(t, refused(t, line.Router, 1, cmd), "port r0", "bytes of frames", "CAP_IPC_LOCK")
 }
 

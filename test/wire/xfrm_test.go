@@ -42,11 +42,8 @@ func TestGuestReplaysAreRefusedByBraidAndAfterIt(t *testing.T) {
 	w.keyByHand(outer4, "")
 	warm(t, w.Line)
 	// The service's capabilities are enough for all of this.
-	socket := shortDir(t) + "/control"
-	sh(t, w.Router, "chown nobody "+strings.TrimSuffix(socket, "/control"))
-	cmd := asNobody(t, "run --port r0 --port r1 --control "+socket)
-	cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_BPF, unix.CAP_IPC_LOCK}
-	p, err := w.Router.RunRouter(t.Context(), cmd)
+	socket := serviceDir(t) + "/control"
+	p, err := w.Router.RunRouter(t.Context(), asService(t, "run --port r0 --port r1 --control "+socket))
 	check(t, err)
 	r := adopt(t, p, socket)
 	r.awaitTunnel(isCarried)
@@ -108,21 +105,19 @@ func TestGuestLinuxsTunnelOnANarrowPath(t *testing.T) {
 		r.awaitTunnel(isCarried)
 		warm(t, w.Line)
 		// The path has no room for an IPv6 packet of 1280 bytes, so those are cut after their encryption.
+		answered := func(h *lab.Host, ping string) {
+			if _, err := try(h, "for try in 1 2 3 4 5 6 7 8; do ping -c1 -W2 "+ping+" && exit; done; false"); err != nil {
+				t.Fatalf("over %s: %v\n%s%s", outer, err, r.ask("status"), sh(t, w.Right, "grep 'Icmp6.*Echo' /proc/net/snmp6"))
+			}
+		}
 		for _, ping := range []string{"-Mdont -s1400 198.18.1.2", "-s1232 2001:db8:1::2", "-s3000 2001:db8:1::2"} {
-			labtest.Eventually(t, 30*time.Second, func() error {
-				_, err := try(w.Left, "ping -c1 -W1 "+ping)
-				return err
-			})
+			answered(w.Left, ping)
 		}
 		r.awaitTunnel(func(t telemetry.Tunnel) bool { return t.PathMTU == 1300 })
 		for _, d := range directions(w.Line)[:2] {
 			iperf(t, d.from, d.to, d.target, "-t2")
 		}
-		labtest.Eventually(t, 30*time.Second, func() error {
-			_, err := try(w.Router, "ping -c1 -W1 -Mdont -s1400 -I 198.18.0.1 198.18.1.2")
-			return err
-		})
-		t.Log(r.status().Punted, r.status().Dropped)
+		answered(w.Router, "-Mdont -s1400 -I 198.18.0.1 198.18.1.2")
 		w.checkWire()
 	}
 }

@@ -74,7 +74,7 @@ func (r *ipsecRouter) Admit(o xfrm.Outer) (why string) {
 }
 
 func (r *ipsecRouter) firewallObjects(o xfrm.Outer, link *fib.Link) (why string) {
-	if r.connections == nil || r.bypass.Load() || !r.connections.Policy().Track {
+	if r.connections == nil || r.bypass.Load() {
 		return ""
 	}
 	tuple := track.Tuple{Src: netip.AddrPortFrom(o.Local, o.LocalPort), Dst: netip.AddrPortFrom(o.Remote, o.RemotePort), Protocol: esp.Protocol}

@@ -39,8 +39,10 @@ type carried struct {
 
 	// Outbound, counter is Linux's as last seen, and reserved what it was last raised to.
 	counter, reserved uint64
-	// numbered counts Linux's own packets, and due those that should have been captured by now.
-	numbered, due uint64
+	// numbered counts Linux's own packets. behind says that some have been missing from the
+	// captured ones at every look since the last whole second.
+	numbered      uint64
+	behind        bool
 	askedForRekey bool
 	// Inbound, promised is the top that Linux's window is to get next.
 	promised uint64
@@ -153,12 +155,14 @@ func (c *carried) keepAhead(k records, r replay, change record, o occasion) erro
 	counter := r.number()
 	c.numbered += counter - min(c.counter, counter)
 	// A packet that was not captured may have reached the peer with Linux's number. braid's would then be too old.
-	escaped := o == eachSecond && c.due > c.Captured()
-	if escaped {
-		c.numbered = c.Captured()
+	captured := c.Captured()
+	c.behind = c.behind && c.numbered > captured
+	escaped := o == eachSecond && c.behind
+	if escaped || c.numbered < captured {
+		c.numbered = captured
 	}
 	if o == eachSecond {
-		c.due = c.numbered
+		c.behind = c.numbered > captured
 	}
 	last := max(c.Number(), c.Floor.Load())
 	if escaped {
