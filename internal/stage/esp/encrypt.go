@@ -102,7 +102,10 @@ func (e *encrypter) Process(batch []*packet.Packet) {
 			s, mtu = next, next.MTU(e.host)
 		}
 		if i+1 < len(batch) {
-			fetchAhead(batch[i+1], &s.cipher, &e.senderOf(batch[i+1]).cipher)
+			next := e.senderOf(batch[i+1])
+			if fetchAhead(batch[i+1], &s.cipher, &next.cipher); next != s {
+				prefetch.Read([]*int{&next.outer.ip.Length, &next.outer.length, &next.path.limit}) // the lines after the key
+			}
 		}
 		takesHop, narrow := e.routed && p.Out != hopped, e.splits && mtu < leastMTU6
 		longest := mtu

@@ -72,15 +72,17 @@ type router struct {
 // finish. All others go to judge, which has the last word.
 func (r *router) Process(batch []*packet.Packet) {
 	r.begin(batch)
-	port := -1
+	// alone says that an untagged frame can only be for the link at hand.
+	port, alone := -1, false
 	for i, p := range batch {
-		if r.at = i; int(p.In) != port {
-			port = int(p.In)
-			r.enterPort(p.In)
-		}
 		ip := p.Network()
-		if r.portState.Uppers != nil || p.Len()-len(ip) != ethernetLen || r.in != r.portLink {
+		if r.at = i; int(p.In) != port || !alone || p.Len()-len(ip) != ethernetLen {
+			if int(p.In) != port {
+				port = int(p.In)
+				r.enterPort(p.In)
+			}
 			r.enterLinkOf(p)
+			alone = r.portState.Uppers == nil && r.in == r.portLink
 		}
 		switch p.Version() {
 		case 4:
@@ -121,8 +123,8 @@ func (r *router) forward4(p *packet.Packet, ip []byte) packet.Verdict {
 		dst = conn.Dst4()
 	}
 	route := r.Table.Lookup4(dst)
-	if !r.simple4 || len(route.Hops) != 1 || header[8] <= 1 || p.HasOptions() || martian4(src) || martian4(dst) || isLocal4(r.Table, src) ||
-		r.inState.RPFilter != 0 && !r.leadsBack(r.Table.Lookup4(src)) {
+	if !r.simple4 || len(route.Hops) != 1 || header[8] <= 1 || p.HasOptions() || martian4(src) || martian4(dst) ||
+		r.Table.MayBeLocal4(src) && isLocal4(r.Table, src) || r.inState.RPFilter != 0 && !r.leadsBack(r.Table.Lookup4(src)) {
 		return r.judge(p)
 	}
 	recent := r.recent4.of(route)

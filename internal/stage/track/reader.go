@@ -14,7 +14,9 @@ type Reader struct {
 	slots []*atomic.Uint32
 	lines []*atomic.Uint64
 
-	// These hold for a batch.
+	// These hold for a batch. ahead has the lines that are yet to be prefetched, step at a time.
+	ahead     []*atomic.Uint64
+	step      int
 	index     []atomic.Uint32
 	epoch     uint32
 	now       uint64 // in milliseconds
@@ -41,9 +43,11 @@ func (r *Reader) Begin(batch []*packet.Packet) {
 		f := &flows[i]
 		f.kind = f.from.read(p)
 		f.hash = f.from.hash(&t.secret)
-		slots[i] = &index[int(f.hash)&(len(index)-1)]
+		if slots[i] = &index[int(f.hash)&(len(index)-1)]; i%stride == stride-1 {
+			prefetch.Read(slots[i+1-stride : i+1])
+		}
 	}
-	prefetch.Read(slots)
+	prefetch.Read(slots[len(slots)&^(stride-1):])
 	lines := r.lines[:0]
 	for i := range flows {
 		f := &flows[i]
@@ -60,7 +64,25 @@ func (r *Reader) Begin(batch []*packet.Packet) {
 			lines = append(lines, &e[0])
 		}
 	}
-	prefetch.Read(lines)
+	r.ahead, r.step = lines, stride*len(lines)/max(len(batch), 1)+1
+	r.fetch()
+}
+
+// stride is for how many packets memory is asked at once. A whole batch's prefetches
+// would stall the CPU, where these overlap with the work on the packets before.
+const stride = 8
+
+func (r *Reader) fetch() {
+	n := min(r.step, len(r.ahead))
+	prefetch.Read(r.ahead[:n])
+	r.ahead = r.ahead[n:]
+}
+
+func (r *Reader) flow(i int) *Flow {
+	if i%stride == 0 {
+		r.fetch()
+	}
+	return &r.flows[i]
 }
 
 // load copies the flow's entry into it. It returns nil if there is none.
@@ -93,7 +115,7 @@ func (r *Reader) load(f *Flow) (e *entry, epoch uint32, lease uint64) {
 // be carried, and otherwise the reason to punt it. It marks the entry used or
 // counts the miss, as the case may be. The flow is good until the next Begin.
 func (r *Reader) Find(i int, in Side) (*Flow, packet.Verdict) {
-	f := &r.flows[i]
+	f := r.flow(i)
 	f.in = in
 	if f.kind|r.all != packet.Forward {
 		return nil, r.refuse(f)
@@ -148,7 +170,7 @@ func (r *Reader) Rerouted(i int) packet.Verdict {
 // Peek returns the flow of a packet whose connection is known, carried or not,
 // or else nil. It leaves no mark, and gives no leave to forward the packet.
 func (r *Reader) Peek(i int) *Flow {
-	f := &r.flows[i]
+	f := r.flow(i)
 	if f.from.rest == 0 {
 		return nil
 	}
