@@ -22,31 +22,36 @@ func benchCommand() *cobra.Command {
 		Short: "Measure braid against baselines",
 		Long: `Measure braid against baselines, on an otherwise idle machine. The memory suite
 takes about a minute. The veth suite needs root, and takes about two minutes.
+The nat suite needs root and nft, and takes about a minute.
 The peers suite needs DPDK's test programs, and takes about a minute.`,
 		Args: cobra.NoArgs,
 	}
-	suite := cmd.Flags().String("suite", "memory", "the suite: `memory|veth|peers`")
-	trial := cmd.Flags().Duration("trial", 500*time.Millisecond, "how long each measurement of the veth suite lasts")
+	suite := cmd.Flags().String("suite", "memory", "the suite: `memory|veth|nat|peers`")
+	trial := cmd.Flags().Duration("trial", 500*time.Millisecond, "how long each measurement of the veth and nat suites lasts")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		var results []bench.Result
 		collect := func(r bench.Result) { results = append(results, r) }
 		note := func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), text) }
 		show := printMemory
-		switch strings.ToLower(*suite) {
+		switch name := strings.ToLower(*suite); name {
 		case "memory":
 			err = bench.Memory(cmd.Context(), collect)
-		case "veth":
+		case "veth", "nat":
 			if *trial < 10*time.Millisecond || *trial > 10*time.Minute {
 				return errors.New("--trial: give from 10ms to 10m")
 			}
-			if show, err = printVeth, hostcheck.Privileges(); err == nil {
-				err = bench.Veth(cmd.Context(), *trial, note, collect)
+			run := bench.Veth
+			if show = printVeth; name == "nat" {
+				run, show = bench.NAT, printNAT
+			}
+			if err = hostcheck.Privileges(); err == nil {
+				err = run(cmd.Context(), *trial, note, collect)
 			}
 		case "peers":
 			show, err = printPeers, bench.Peers(cmd.Context(), note, collect)
 		default:
-			return suggest.Unknown("suite", *suite, []string{"memory", "veth", "peers"})
+			return suggest.Unknown("suite", *suite, []string{"memory", "veth", "nat", "peers"})
 		}
 		switch {
 		case err != nil:
@@ -111,6 +116,19 @@ func comparison(r bench.Result) []string {
 		row[4] = fmt.Sprintf("%.2f", r.Target)
 	}
 	return row
+}
+
+func printNAT(cmd *cobra.Command, results []bench.Result) error {
+	rows := report.Table{{"name", "delivered", "lost", "CPU a packet", "new connections", "in a flood", "reordered"}}
+	for _, r := range results {
+		rows = append(rows, []string{
+			r.Name, pps(r.PPS), fmt.Sprintf("%.1f%%", 100*r.Loss), units.Time(r.CPUNanoseconds),
+			fmt.Sprintf("%.0f/s", r.Connections), fmt.Sprintf("%.0f/s", r.FloodConnections), fmt.Sprint(*r.Reordered),
+		})
+	}
+	err := printTable(cmd, rows)
+	fmt.Fprintln(cmd.OutOrStdout(), "\nThe generator sends as fast as it can. CPU is the whole machine's, at 80% of the delivered rate.\nNew connections are at the highest rate that loses at most 1%.")
+	return err
 }
 
 func printVeth(cmd *cobra.Command, results []bench.Result) error {

@@ -17,6 +17,8 @@ import (
 type Blast struct {
 	From, To *Endpoint
 	Pattern  traffic.Pattern
+	// Masqueraded, if it is set, is the source address without which a frame does not count.
+	Masqueraded netip.Addr
 	// Rate is packets per second, or 0 for as many as the generator can send.
 	Rate             float64
 	WarmUp, Duration time.Duration
@@ -60,8 +62,8 @@ func (b Blast) run(ctx context.Context) traffic.Result {
 		received := b.To.Receive(now, nil, buf[:0])
 		for _, p := range received {
 			// Neighbour discovery comes here too.
-			if b.Pattern.Matches(p.Bytes()) {
-				sink.Count(now, p.Bytes()[traffic.HeaderLen:], p.Len())
+			if frame := p.Bytes(); b.Pattern.Matches(frame) && (!b.Masqueraded.IsValid() || b.Masqueraded.As4() == [4]byte(frame[26:])) {
+				sink.Count(now, frame[traffic.HeaderLen:], p.Len())
 				last = max(last, now)
 			}
 		}

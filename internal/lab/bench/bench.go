@@ -27,7 +27,7 @@ type Result struct {
 	BaselineMemory float64 `json:"baseline_memory_bytes,omitempty"`
 	LoadSeconds    float64 `json:"load_seconds,omitempty"`
 
-	// The rest is of the veth suite.
+	// The rest is of the suites on veth.
 	NoLossPPS      float64 `json:"no_loss_pps,omitempty"`
 	CPUNanoseconds float64 `json:"cpu_ns_per_packet,omitempty"`
 	P50            float64 `json:"latency_p50_seconds,omitempty"`
@@ -35,6 +35,12 @@ type Result struct {
 	P999           float64 `json:"latency_p999_seconds,omitempty"`
 	// GeneratorLimited says that all that could be sent was delivered.
 	GeneratorLimited bool `json:"generator_limited,omitempty"`
+	// Loss is the share of the packets that did not arrive while PPS was measured.
+	Loss float64 `json:"loss,omitempty"`
+	// Connections is how many new ones get through in a second with at most 1% lost,
+	// and FloodConnections how many do when as many as possible are offered.
+	Connections      float64 `json:"connections_per_second,omitempty"`
+	FloodConnections float64 `json:"flood_connections_per_second,omitempty"`
 }
 
 // side runs once and returns packets per second.

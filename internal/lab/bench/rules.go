@@ -44,23 +44,10 @@ func manyRules(ctx context.Context, none load) (_ []Result, err error) {
 // fails unless the given share is filtered and the rest is sent.
 func (l load) handling(source *flowPort, share float64) side {
 	return func(ctx context.Context) (float64, error) {
-		placement, err := dataplane.Place(l.cfg.Workers, l.cfg.CPUs)
+		pps, s, err := l.through(ctx, func(ports []dataplane.Port) { source.Port, ports[0] = l.lab.In, source })
 		if err != nil {
 			return 0, err
 		}
-		var pipeline *dataplane.Pipeline
-		pps, err := l.measure(ctx, func(ctx context.Context, setup dataplane.Config) (err error) {
-			source.Port = l.lab.In
-			setup.Placement, setup.Ports[0] = placement, source
-			if pipeline, err = l.lab.Pipeline(setup, &l.cfg); err != nil {
-				return err
-			}
-			return pipeline.Run(ctx)
-		})
-		if err != nil {
-			return 0, err
-		}
-		s := pipeline.Snapshot()
 		received, sent, filtered := float64(s.Ports[0].RxPackets), float64(s.Ports[1].TxPackets), float64(s.Dropped["filter"])
 		if math.Abs(filtered-share*received) > received/100 || received-sent-filtered > frames {
 			return 0, fmt.Errorf("of %.0f packets, %.0f%% should be filtered and the rest sent, but %.0f were sent; dropped: %v", received, 100*share, sent, s.Dropped)

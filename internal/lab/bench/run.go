@@ -39,18 +39,29 @@ type load struct {
 
 // pipeline runs the load through the whole pipeline.
 func (l load) pipeline(ctx context.Context) (float64, error) {
+	pps, _, err := l.through(ctx, func([]dataplane.Port) {})
+	return pps, err
+}
+
+// through is pipeline for a caller that replaces a port, and wants the counters.
+func (l load) through(ctx context.Context, replace func([]dataplane.Port)) (float64, telemetry.Snapshot, error) {
 	placement, err := dataplane.Place(l.cfg.Workers, l.cfg.CPUs)
 	if err != nil {
-		return 0, err
+		return 0, telemetry.Snapshot{}, err
 	}
-	return l.measure(ctx, func(ctx context.Context, setup dataplane.Config) error {
+	var p *dataplane.Pipeline
+	pps, err := l.measure(ctx, func(ctx context.Context, setup dataplane.Config) (err error) {
 		setup.Placement = placement
-		p, err := l.lab.Pipeline(setup, &l.cfg)
-		if err != nil {
+		replace(setup.Ports)
+		if p, err = l.lab.Pipeline(setup, &l.cfg); err != nil {
 			return err
 		}
 		return p.Run(ctx)
 	})
+	if err != nil {
+		return 0, telemetry.Snapshot{}, err
+	}
+	return pps, p.Snapshot(), nil
 }
 
 // serial runs the load briefly, with the dispatcher and the transmitter on one

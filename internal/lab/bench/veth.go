@@ -133,12 +133,17 @@ func (run *vethRun) details(send func(rate float64) traffic.Result, length time.
 			high = rate
 		}
 	}
-	idle, start := idleSeconds(), time.Now()
-	r := send(0.8 * median(run.rates))
-	busy := time.Since(start).Seconds()*float64(runtime.NumCPU()) - (idleSeconds() - idle)
-	run.CPUNanoseconds = max(busy, 0) * 1e9 / float64(max(r.Received, 1))
-	r = send(latencyRate)
+	run.CPUNanoseconds = cpuPerPacket(func() traffic.Result { return send(0.8 * median(run.rates)) })
+	r := send(latencyRate)
 	run.P50, run.P99, run.P999 = r.P50.Seconds(), r.P99.Seconds(), r.P999.Seconds()
+}
+
+// cpuPerPacket returns the nanoseconds that the whole machine works for each packet delivered.
+func cpuPerPacket(send func() traffic.Result) float64 {
+	idle, start := idleSeconds(), time.Now()
+	r := send()
+	busy := time.Since(start).Seconds()*float64(runtime.NumCPU()) - (idleSeconds() - idle)
+	return max(busy, 0) * 1e9 / float64(max(r.Received, 1))
 }
 
 // idleSeconds adds up the time in which the process's CPUs did no work for this
