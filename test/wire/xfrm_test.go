@@ -3,6 +3,7 @@ package wire_test
 import (
 	"encoding/binary"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -104,16 +105,17 @@ func TestGuestLinuxsTunnelOnANarrowPath(t *testing.T) {
 		r := startRouter(t, w.Router)
 		r.awaitTunnel(isCarried)
 		warm(t, w.Line)
-		// The path has no room for an IPv6 packet of 1280 bytes, so those are cut after their encryption.
 		answered := func(h *lab.Host, ping string) {
 			if _, err := try(h, "for try in 1 2 3 4 5 6 7 8; do ping -c1 -W2 "+ping+" && exit; done; false"); err != nil {
-				t.Fatalf("over %s: %v\n%s%s", outer, err, r.ask("status"), sh(t, w.Right, "grep 'Icmp6.*Echo' /proc/net/snmp6"))
+				t.Fatalf("over %s: %v\n%s", outer, err, r.ask("status"))
 			}
 		}
-		for _, ping := range []string{"-Mdont -s1400 198.18.1.2", "-s1232 2001:db8:1::2", "-s3000 2001:db8:1::2"} {
-			answered(w.Left, ping)
-		}
+		answered(w.Left, "-Mdont -s1400 198.18.1.2")
 		r.awaitTunnel(func(t telemetry.Tunnel) bool { return t.PathMTU == 1300 })
+		// The path has no room for an IPv6 packet of 1280 bytes, so braid cuts that after its encryption.
+		long := w.bothWays(200 * time.Millisecond)[0]
+		long.Dst, long.Sizes = netip.AddrPortFrom(lab.Right6, 9000), []int{1232, 22}
+		intact(t, send(t, long))
 		for _, d := range directions(w.Line)[:2] {
 			iperf(t, d.from, d.to, d.target, "-t2")
 		}

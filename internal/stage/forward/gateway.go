@@ -98,7 +98,7 @@ func (r *router) leave(p *packet.Packet, route *fib.Route, hop *fib.Hop, conn *t
 		p.Trail.Flags |= trail.Tunnel | trail.Checked
 	case sa == nil:
 		return r.finish(p, route, hop, recent)
-	case sa.TakeSample():
+	case (p.Version() == 4 || len(p.Network()) <= r.way.mtu) && sa.TakeSample(): // Linux refuses a longer one
 		return ipsec.PuntSample
 	default:
 		p.Trail = trail.Trail{To: sa.Slot}
