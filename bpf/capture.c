@@ -62,6 +62,24 @@ static __always_inline int is_icmp_error(const struct flow *f)
 	return is_icmp(f) && (f->is_v4 ? type == 3 || type == 11 || type == 12 : type >= 1 && type <= 4);
 }
 
+// was_inside reports whether a packet is from a socket with an address in the tunnels' networks.
+static __always_inline int was_inside(struct __sk_buff *skb, const struct flow *f)
+{
+	struct bpf_sock *sk = skb->sk;
+	__u32 src[4] = {};
+
+	if (!sk)
+		return 0;
+	if (f->is_v4)
+		src[2] = bpf_htonl(0xffff), src[3] = sk->src_ip4;
+	else
+		src[0] = sk->src_ip6[0], src[1] = sk->src_ip6[1], src[2] = sk->src_ip6[2], src[3] = sk->src_ip6[3];
+	// A socket that is bound to no address shows zero.
+	if (f->is_v4 ? !src[3] : !src[0])
+		return 0;
+	return is_in(LOCAL_NETS, f, src) && !is_in(ENDPOINTS, f, src);
+}
+
 // braid_own takes the cleartext that belongs in one of the config's tunnels. It outlasts braid.
 SEC("tc")
 int braid_own(struct __sk_buff *skb)
@@ -76,7 +94,8 @@ int braid_own(struct __sk_buff *skb)
 		return NEXT;
 	if (is_icmp_error(&f) || (is_in(LOCAL_NETS, &f, f.src) && !is_in(ENDPOINTS, &f, f.src)))
 		return capture(skb, MAY_BE_FOR_TUNNEL);
-	return NEXT;
+	// NAT has taken this one out of its tunnel's networks.
+	return was_inside(skb, &f) ? capture(skb, FOR_TUNNEL) : NEXT;
 }
 
 // braid_reseal takes what Linux has encrypted in an association whose numbers braid gives out.
