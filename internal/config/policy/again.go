@@ -146,7 +146,8 @@ func (g *gate) tunnelFor(p *packet.Packet, ruled uint16) (*target, packet.Verdic
 			return &g.targets[other.outClass], packet.Forward
 		}
 	}
-	if t.verdict == dropFilter {
+	// The packet is leaving, so it does not matter that an earlier tunnel would have brought it.
+	if t.verdict == dropFilter || c != 0 && !c.receives() && (!t.encrypts || !ts.all[t.tunnel].Sends(p)) {
 		ruled = g.last
 	}
 	switch t, verdict := g.judge(p, ruled, c); {
@@ -222,9 +223,9 @@ func (g *gate) filterInner(batch []*packet.Packet) {
 			case t.verdict == dropFilter && ruled[i] != g.last:
 				p.Verdict = dropFilter
 			case t.inspects || !t.bypasses && g.tunnels.otherSender(p, claim(claimed[i]), own) != nil && !g.router.IsLocal(p, p.Dst()):
-				p.Verdict, p.Trail.SPI = inet.Again, own.In.SPI
+				p.Verdict, p.Trail = inet.Again, trail.Trail{SPI: own.In.SPI}
 			case tracked:
-				p.Trail.SPI = own.In.SPI
+				p.Trail = trail.Trail{SPI: own.In.SPI} // the Serial was the outer packet's
 			}
 		}
 	}

@@ -22,6 +22,9 @@ type tunnel struct {
 	*esp.Tunnel
 	// outClass and inClass are among the config's classes.
 	outClass, inClass uint16
+	// reflects says that the remote networks are a part of the local ones, as at a head office
+	// that gets all of a branch's traffic. What the branch sends to itself then goes back.
+	reflects bool
 }
 
 // claim is a tunnel whose networks have a cleartext packet's addresses, or 0 for none.
@@ -44,6 +47,7 @@ func newTunnels(cfg *config.Config, ports []string) (ts tunnels, err error) {
 		if ts.all[i].Tunnel = &t.Tunnel; t.In != nil {
 			ts.bySPI[t.In.SPI] = &ts.all[i]
 		}
+		ts.all[i].reflects = len(t.RemoteNets.Minus(t.LocalNets)) == 0 && len(t.LocalNets.Minus(t.RemoteNets)) > 0
 		out := classify.Rule{Match: t.Selector(), Class: uint16(sends(i))}
 		in := classify.Rule{Match: classify.Match{Src: t.RemoteNets, Dst: t.LocalNets}, Class: uint16(receives(i))}
 		if rules, receivers = append(rules, out, in), append(receivers, in); t.Out != nil {
@@ -94,6 +98,9 @@ func (ts *tunnels) otherSender(p *packet.Packet, c claim, own *tunnel) *tunnel {
 		if t := &ts.all[i]; t != own && t.Sends(p) {
 			return t
 		}
+	}
+	if own.reflects {
+		return own
 	}
 	return nil
 }
