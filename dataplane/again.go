@@ -127,12 +127,7 @@ func (d *dispatcher) readmit(now time.Duration, batch []*packet.Packet) {
 	for _, p := range batch {
 		p.Verdict, p.Out, p.Link = packet.Forward, p.In, 0
 	}
-	if prog.Readmit == nil {
-		// Only a reload that removes the last tunnel leaves such packets.
-		for _, p := range batch {
-			p.Verdict, p.Class, p.Subclass = dropOrphan, 0, 0
-		}
-	} else if batch = prog.Readmit(batch, d.pool); len(batch) > received {
+	if batch = prog.Readmit(batch, d.pool); len(batch) > received {
 		d.pipeline.counters.fragments.Add(uint64(len(batch) - received))
 	}
 	if t := d.pipeline.tracer.Load(); t != nil {
@@ -140,5 +135,3 @@ func (d *dispatcher) readmit(now time.Duration, batch []*packet.Packet) {
 	}
 	d.enqueue(now, prog, batch)
 }
-
-var dropOrphan = packet.NewDrop("tunnel_removed")

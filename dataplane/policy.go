@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -105,6 +106,9 @@ func (p *Pipeline) compile(policy Policy) (*program, error) {
 	}
 	if len(policy.Classes) == 0 || len(policy.Classes) > maxClasses {
 		return nil, fmt.Errorf("%d classes; give from 1 to %d", len(policy.Classes), maxClasses)
+	}
+	if policy.Readmit == nil && (p.cfg.Again != packet.Forward || p.cfg.Captured != nil) {
+		return nil, errors.New("packets may come again, but the policy has no Readmit; give it one")
 	}
 	policy.Scheduler = strings.ToLower(policy.Scheduler)
 	prog := &program{Policy: policy, ordered: make([]orderedStage, 1), chains: make([][]chain.Chain, len(p.lanes))}
