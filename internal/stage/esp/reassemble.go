@@ -3,7 +3,6 @@ package esp
 import (
 	"bytes"
 	"hash/maphash"
-	"sync/atomic"
 	"time"
 
 	"braid/internal/stage/inet"
@@ -37,8 +36,7 @@ type Reassembler struct {
 	seed maphash.Seed
 	sets [reassemblySets][reassemblyWays]datagram
 	// lone is for an IPv6 fragment that is a whole datagram, which must meet no other (RFC 6946).
-	lone      datagram
-	abandoned atomic.Uint64
+	lone datagram
 }
 
 type datagramID struct {
@@ -91,10 +89,6 @@ func NewReassembler() *Reassembler {
 	r.lone.contents = &all[0]
 	return r
 }
-
-// Abandoned counts the incomplete datagrams whose place was taken, because they were too
-// old or the oldest. Any goroutine may call it.
-func (r *Reassembler) Abandoned() uint64 { return r.abandoned.Load() }
 
 // Add takes a fragment that Parse has found well-formed. If that completes a datagram, it
 // returns Forward and the whole frame, which is good until the next call. Otherwise it
@@ -169,7 +163,6 @@ func (r *Reassembler) find(now time.Duration, id *datagramID) *datagram {
 		d := &set[i]
 		if d.inUse && now >= d.expires {
 			d.inUse = false
-			r.abandoned.Add(1)
 		}
 		if d.inUse && d.id == *id {
 			return d
@@ -177,9 +170,6 @@ func (r *Reassembler) find(now time.Duration, id *datagramID) *datagram {
 		if place.inUse && (!d.inUse || d.expires < place.expires) {
 			place = d
 		}
-	}
-	if place.inUse {
-		r.abandoned.Add(1)
 	}
 	place.id, place.inUse, place.expires, place.progress = *id, true, now+reassemblyLasts, progress{}
 	return place

@@ -114,8 +114,8 @@ func TestAFloodOfFragmentsAllocatesNothingAndBlocksNothing(t *testing.T) {
 		if got, _ := r.Add(now+2, last); !bytes.Equal(got, frame) {
 			t.Fatal("a datagram was lost")
 		}
-	}); n != 0 || r.Abandoned() < 5000-reassemblySets*reassemblyWays {
-		t.Errorf("%v allocations, and %d datagrams abandoned", n, r.Abandoned())
+	}); n != 0 {
+		t.Errorf("%v allocations", n)
 	}
 }
 
