@@ -256,6 +256,7 @@ func TestTunnelTrafficMeetsTheTCFilters(t *testing.T) {
 }
 
 func TestGuestATunnelsUplinkIsAVLAN(t *testing.T) {
+	labtest.Long(t)
 	n := newInternet(t, 6, 2)
 	a, b := n.sites[0], n.sites[1]
 	optional(t, a.gateway, "ip link add link r1 name wan type vlan id 7")
@@ -275,8 +276,6 @@ func TestGuestATunnelsUplinkIsAVLAN(t *testing.T) {
 		}
 		optional(t, b.gateway, script)
 	}
-	// Linux must fragment the encrypted packet for an IPv6 packet of 1280 bytes.
-	sh(t, b.gateway, "ip route add 2001:db8:10::2 via 2001:db8:11::1 mtu 1280")
 	n.start(0, n.pair(0))
 	n.reaches(b.host, 0, 2)
 	n.reaches(b.host, 0, 1)
@@ -284,6 +283,8 @@ func TestGuestATunnelsUplinkIsAVLAN(t *testing.T) {
 		n.talks(a.gateway, on(family, 0, 1), b.host, on(family, 1, 2))
 		contains(t, sh(t, b.host, "ping -n -c1 -t2 -W10 "+on(family, 0, 2)+" || true"), "From "+on(family, 0, 1)+" ")
 	}
+	// Linux must fragment the encrypted packet for an IPv6 packet of 1280 bytes.
+	sh(t, b.gateway, "ip route add 2001:db8:10::2 via 2001:db8:11::1 mtu 1280")
 	sh(t, b.host, "ping -c1 -W10 -s1232 2001:db8::2")
 	if a.dropped("fragment_held") == 0 {
 		t.Error(a.ask("status"))
