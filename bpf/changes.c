@@ -32,15 +32,17 @@ SEC("socket")
 int braid_changes(struct __sk_buff *skb)
 {
 	struct nlmsghdr header = {};
-	__u32 zero = 0, index = 0;
+	struct xfrm_userpolicy_info policy = {};
+	__u32 zero = 0;
 	__u64 *n = bpf_map_lookup_elem(&count, &zero);
 
 	bpf_skb_load_bytes(skb, 0, &header, sizeof(header));
 	switch (header.nlmsg_type) {
 	case XFRM_MSG_UPDPOLICY:
-		// Each rekeying updates its policies. The old ones leak nothing meanwhile.
-		bpf_skb_load_bytes(skb, sizeof(header) + __builtin_offsetof(struct xfrm_userpolicy_info, index), &index, sizeof(index));
-		if (bpf_map_lookup_elem(&protective, &index))
+		// Each rekeying updates its policies. The old ones leak nothing meanwhile,
+		// and those for the host's own input are Linux's alone.
+		if (!bpf_skb_load_bytes(skb, sizeof(header), &policy, sizeof(policy)) &&
+		    (policy.dir == XFRM_POLICY_IN || bpf_map_lookup_elem(&protective, &policy.index)))
 			return WHOLE;
 	case XFRM_MSG_NEWPOLICY:
 	case XFRM_MSG_DELPOLICY:

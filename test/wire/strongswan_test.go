@@ -130,20 +130,20 @@ func (w *wan) losesNothingInRekeys(r router) {
 	if testing.Short() {
 		times = 2
 	}
-	before, began := kernelForwarded(t, w.Router), time.Now()
+	before, began, changing := kernelForwarded(t, w.Router), time.Now(), r.status().Punted["ipsec_changing"]
 	results := w.underTraffic(func() {
 		for i := range times {
 			w.rekey(i % 2)
 		}
 	})
-	// Linux decrypts what comes in a new SA before braid has read of it, and may overtake braid then.
-	if results[0].Received != results[0].Sent || results[1].Received != results[1].Sent || results[0].Reordered > 0 {
+	// Until braid has read of a new SA, what Linux does with it may overtake the old SA's packets in braid.
+	if results[0].Received != results[0].Sent || results[1].Received != results[1].Sent {
 		t.Errorf("%+v\n%s%s", results, r.ask("status"), sh(t, w.Router, "awk '$2' /proc/net/xfrm_stat"))
 	}
 	byLinux := kernelForwarded(t, w.Router) - before
 	t.Logf("%d rekeys: %d and %d packets sent, %d and %d received, %d late, %d forwarded by Linux",
 		times, results[0].Sent, results[1].Sent, results[0].Received, results[1].Received, results[0].Reordered+results[1].Reordered, byLinux)
-	if float64(byLinux) > 2*time.Since(began).Seconds()+10*float64(times) {
+	if float64(byLinux) > 2*time.Since(began).Seconds()+10*float64(times) || r.status().Punted["ipsec_changing"] > changing {
 		t.Error(r.ask("status"))
 	}
 }
