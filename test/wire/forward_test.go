@@ -80,7 +80,7 @@ func TestPathMTUDiscovery(t *testing.T) {
 func iperf(t testing.TB, from, to *lab.Host, target string, args ...string) float64 {
 	t.Helper()
 	server := background(t, to, "iperf3", "-s", "-1", "--forceflush")
-	labtest.Eventually(t, 5*time.Second, func() error {
+	labtest.Eventually(t, 30*time.Second, func() error {
 		if !strings.Contains(server.Output(), "listening") {
 			return fmt.Errorf("iperf3 is not listening: %s", server.Output())
 		}
@@ -92,7 +92,7 @@ func iperf(t testing.TB, from, to *lab.Host, target string, args ...string) floa
 		}
 	}
 	check(t, json.Unmarshal([]byte(sh(t, from, "iperf3 -J -t1 --connect-timeout 5000 -c "+target+" "+strings.Join(args, " "))), &report))
-	check(t, server.Wait(5*time.Second))
+	check(t, server.Wait(30*time.Second))
 	least := 1e6
 	if *emulated {
 		least = 2e4

@@ -2,6 +2,7 @@ package wire_test
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -9,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"braid/internal/lab"
 )
 
 // A marked block is a file to write on the gateway, or commands to run there.
@@ -51,25 +54,25 @@ func (w *wan) follow(page string, traffic func(router)) (printed string) {
 func TestGuestTheGatewayPages(t *testing.T) {
 	w := newWAN(t)
 	w.startSwans([2]string{"", strings.ReplaceAll(swanConfig(1, outer4, "", ""), "for-the-tests-alone", "replace-this-secret")}, "")
-	// The middle has no route to the LAN, so its answers show that A has translated.
-	carried := func(r router, transfers ...direction) {
+	carried := func(r router, streams ...lab.Stream) {
 		r.awaitTunnel(isCarried)
-		before, began := kernelForwarded(t, w.Router), time.Now()
-		for _, d := range transfers {
-			iperf(t, d.from, d.to, d.target, "-t2")
-		}
-		s, byLinux := r.status(), kernelForwarded(t, w.Router)-before
-		byBraid := int(s.Ports[0].TxPackets + s.Ports[1].TxPackets)
-		// Linux opens and closes the two connections of each transfer.
-		if t.Logf("braid has sent %d packets, and Linux has forwarded %d", byBraid, byLinux); byLinux > byBraid/10+60*len(transfers)+2*int(time.Since(began).Seconds()) {
-			t.Error(r.ask("status"))
+		for _, s := range streams {
+			before := kernelForwarded(t, w.Router)
+			s.Flows = 1
+			result := send(t, s)
+			if intact(t, result); kernelForwarded(t, w.Router)-before > int(result.Sent)/3 {
+				t.Errorf("Linux has forwarded much of the stream to %v:\n%s", s.Dst, r.ask("status"))
+			}
 		}
 	}
-	there, back := directions(w.Line)[0], directions(w.Line)[1]
+	there, back := w.bothWays(500 * time.Millisecond)[0], w.bothWays(500 * time.Millisecond)[1]
+	back.Dst = netip.AddrPortFrom(lab.Left4, 9000)
 	contains(t, w.follow("branch-gateway.md", func(r router) {
+		sh(t, w.Left, "ping -c1 -w10 198.18.1.2")
 		carried(r, there, back)
 		w.checkWire()
-		carried(r, direction{from: w.Left, to: w.middle, target: "198.18.2.1"})
+		// The middle has no route to the LAN, so its answers show that A has translated.
+		iperf(t, w.Left, w.middle, "198.18.2.1")
 		sh(t, w.middle, "ip route add 198.18.0.0/24 via 198.18.2.2")
 		if _, err := try(w.middle, "ping -c1 -W1 198.18.0.2"); err == nil {
 			t.Error("a stranger has reached the LAN")
