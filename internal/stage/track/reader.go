@@ -59,7 +59,7 @@ func (r *Reader) Begin(batch []*packet.Packet) {
 			continue
 		}
 		if e := t.entry(f.number); f.from.is6() {
-			lines = append(lines, &e[0], &e[wordAddress6])
+			lines = append(lines, &e[0], &t.extension(f.number)[0])
 		} else {
 			lines = append(lines, &e[0])
 		}
@@ -89,13 +89,13 @@ func (r *Reader) flow(i int) *Flow {
 func (r *Reader) load(f *Flow) (e *entry, epoch uint32, lease uint64) {
 	e = r.table.entry(f.number)
 	version := e[wordVersion].Load()
-	if !e.holds(&f.from) {
+	if !e.begins(&f.from) || f.from.is6() && !r.table.holds(f.number, &f.from) {
 		var found bool
 		if f.number, found = r.table.search(r.index, &f.from, f.hash); !found {
 			return nil, 0, 0
 		}
 		e = r.table.entry(f.number)
-		if version = e[wordVersion].Load(); !e.holds(&f.from) {
+		if version = e[wordVersion].Load(); !r.table.holds(f.number, &f.from) {
 			return nil, 0, 0
 		}
 	}
@@ -103,7 +103,8 @@ func (r *Reader) load(f *Flow) (e *entry, epoch uint32, lease uint64) {
 	f.to.rest, f.sums = f.from.rest&^0xffffffff|ports&0xffffffff, uint32(ports>>32)
 	f.to.addresses[0], f.sides, lease = e[wordTo].Load(), e[wordSides].Load(), e[wordLease].Load()
 	if f.from.is6() {
-		f.to.addresses[1], f.to.addresses[2], f.to.addresses[3] = e[wordTo6].Load(), e[wordTo6+1].Load(), e[wordTo6+2].Load()
+		x := r.table.extension(f.number)
+		f.to.addresses[1], f.to.addresses[2], f.to.addresses[3] = x[wordTo6].Load(), x[wordTo6+1].Load(), x[wordTo6+2].Load()
 	}
 	if version&1 != 0 || e[wordVersion].Load() != version {
 		return nil, 0, 0

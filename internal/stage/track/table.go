@@ -26,20 +26,22 @@ const (
 	firstSlots = 1 << 10
 )
 
-// An entry is one direction, in two cache lines. IPv4 needs only the first.
-type entry [16]atomic.Uint64
+// An entry is one direction, in one cache line. IPv6 needs a second, its extension.
+// The extensions lie apart, so that IPv4's entries take half as many pages.
+type entry [8]atomic.Uint64
 
 const (
-	wordVersion  = iota // odd during a write; the epoch is in the upper half
-	wordRest            // of the key; 0 if the entry is not in the index
-	wordAddress         // of the key
-	wordSides           // the ingress, then the egress
-	wordTo              // the translation's first address word
-	wordToPorts         // its ports, then what it adds to the IP and transport checksums
-	wordLease           // the verdict, then the millisecond at which it lapses
-	wordMarks           // markClosed, then the time of last use; readers write this word
-	wordAddress6        // three more words of the key
-	wordTo6      = wordAddress6 + 3
+	wordVersion = iota // odd during a write; the epoch is in the upper half
+	wordRest           // of the key; 0 if the entry is not in the index
+	wordAddress        // of the key
+	wordSides          // the ingress, then the egress
+	wordTo             // the translation's first address word
+	wordToPorts        // its ports, then what it adds to the IP and transport checksums
+	wordLease          // the verdict, then the millisecond at which it lapses
+	wordMarks          // markClosed, then the time of last use; readers write this word
+
+	// In an extension, these are three more address words of the key and of the translation.
+	wordAddress6, wordTo6 = 0, 3
 
 	markClosed = 1
 )
@@ -50,6 +52,8 @@ type Table struct {
 	started time.Time
 	memory  []byte
 	entries []atomic.Uint64
+	// extensions is the second half of the entries.
+	extensions []atomic.Uint64
 	// indexes has room for an index of every size; that of n slots starts at
 	// slot n. A small table thus stays in the cache. Probing is linear.
 	indexes []atomic.Uint32
@@ -75,7 +79,7 @@ type ID int32
 // Bytes returns the memory that a table of this capacity reserves. It takes
 // that up only as it fills.
 func Bytes(connections int) int {
-	return connections*2*len(entry{})*8 + maxSlots(connections)*(2*4+4/2)
+	return connections*2*2*len(entry{})*8 + maxSlots(connections)*(2*4+4/2)
 }
 
 func maxSlots(connections int) int { return max(firstSlots, 1<<bits.Len(uint(4*connections-1))) }
@@ -95,6 +99,7 @@ func New(connections int) (*Table, error) {
 		secret: packet.NewKey(rand.Uint64()), started: time.Now(), memory: memory, capacity: connections, free: -1,
 		indexes: mem.Words(memory[:8*slots]), misses: mem.Words(memory[8*slots : 10*slots]), entries: mem.Words64(memory[10*slots:]),
 	}
+	t.extensions = t.entries[len(t.entries)/2:]
 	t.slots.Store(firstSlots)
 	t.epoch.Store(1)
 	return t, nil
@@ -128,9 +133,11 @@ func (t *Table) Len() int { return t.count }
 
 func (t *Table) entry(i uint32) *entry { return (*entry)(t.entries[int(i)*len(entry{}):]) }
 
-func (t *Table) direction(id ID, direction int) *entry {
-	return t.entry(uint32(id)*2 + uint32(direction))
-}
+func (t *Table) extension(i uint32) *entry { return (*entry)(t.extensions[int(i)*len(entry{}):]) }
+
+func numberOf(id ID, direction int) uint32 { return uint32(id)*2 + uint32(direction) }
+
+func (t *Table) direction(id ID, direction int) *entry { return t.entry(numberOf(id, direction)) }
 
 func (t *Table) index() []atomic.Uint32 {
 	n := t.slots.Load()
@@ -139,13 +146,24 @@ func (t *Table) index() []atomic.Uint32 {
 
 func tagOf(hash uint64) uint32 { return uint32(hash>>32)&^entryMask | 1<<31 }
 
-func (e *entry) key() key {
-	return key{e[wordRest].Load(), [4]uint64{e[wordAddress].Load(), e[wordAddress6].Load(), e[wordAddress6+1].Load(), e[wordAddress6+2].Load()}}
+func (t *Table) key(number uint32) key {
+	e := t.entry(number)
+	k := key{e[wordRest].Load(), [4]uint64{e[wordAddress].Load()}}
+	for i := 0; i < 3 && k.is6(); i++ {
+		k.addresses[1+i] = t.extension(number)[wordAddress6+i].Load()
+	}
+	return k
 }
 
-func (e *entry) holds(k *key) bool {
-	return e[wordRest].Load() == k.rest && e[wordAddress].Load() == k.addresses[0] && (!k.is6() ||
-		e[wordAddress6].Load() == k.addresses[1] && e[wordAddress6+1].Load() == k.addresses[2] && e[wordAddress6+2].Load() == k.addresses[3])
+// begins reports whether the entry has the key, but for what is in the extension.
+func (e *entry) begins(k *key) bool {
+	return e[wordRest].Load() == k.rest && e[wordAddress].Load() == k.addresses[0]
+}
+
+func (t *Table) holds(number uint32, k *key) bool {
+	x := t.extension(number)
+	return t.entry(number).begins(k) && (!k.is6() ||
+		x[wordAddress6].Load() == k.addresses[1] && x[wordAddress6+1].Load() == k.addresses[2] && x[wordAddress6+2].Load() == k.addresses[3])
 }
 
 // search returns the number of the key's entry. It may miss one that the writer is moving.
@@ -155,7 +173,7 @@ func (t *Table) search(index []atomic.Uint32, k *key, hash uint64) (number uint3
 		if slot == 0 {
 			return 0, false
 		}
-		if slot&^entryMask == tagOf(hash) && t.entry(slot&entryMask).holds(k) {
+		if slot&^entryMask == tagOf(hash) && t.holds(slot&entryMask, k) {
 			return slot & entryMask, true
 		}
 	}

@@ -48,16 +48,16 @@ func (t *Table) Add(original, reply Tuple) (id ID, ok bool) {
 		e[wordRest].Store(from.rest)
 		e[wordAddress].Store(from.addresses[0])
 		e[wordTo].Store(to.addresses[0])
-		for i := range 3 {
-			e[wordAddress6+i].Store(from.addresses[1+i])
-			e[wordTo6+i].Store(to.addresses[1+i])
+		for i, x := 0, t.extension(numberOf(id, direction)); i < 3 && from.is6(); i++ {
+			x[wordAddress6+i].Store(from.addresses[1+i])
+			x[wordTo6+i].Store(to.addresses[1+i])
 		}
 		e[wordToPorts].Store(portsAndSums(&from, &to))
 		e[wordSides].Store(0)
 		e[wordLease].Store(uint64(PuntNew))
 		e[wordMarks].Store(0)
 		e.end(version, 0)
-		link(t.index(), from.hash(&t.secret), uint32(id)*2+uint32(direction))
+		link(t.index(), from.hash(&t.secret), numberOf(id, direction))
 	}
 	return id, true
 }
@@ -83,7 +83,7 @@ func link(index []atomic.Uint32, hash uint64, number uint32) {
 func (t *Table) grow() {
 	n := 2 * t.slots.Load()
 	for number := range 2 * uint32(t.fresh) {
-		if k := t.entry(number).key(); k.rest != 0 {
+		if k := t.key(number); k.rest != 0 {
 			link(t.indexes[n:2*n], k.hash(&t.secret), number)
 		}
 	}
@@ -94,9 +94,9 @@ func (t *Table) grow() {
 func (t *Table) Remove(id ID) {
 	for direction := range 2 {
 		e := t.direction(id, direction)
-		k := e.key()
+		k := t.key(numberOf(id, direction))
 		hash := k.hash(&t.secret)
-		t.unlink(hash, uint32(id)*2+uint32(direction))
+		t.unlink(hash, numberOf(id, direction))
 		version := e.begin()
 		e[wordRest].Store(0)
 		e[wordTo].Store(uint64(t.free))
@@ -117,7 +117,7 @@ func (t *Table) unlink(hash uint64, number uint32) {
 	}
 	for at := (hole + 1) & mask; index[at].Load() != 0; at = (at + 1) & mask {
 		slot := index[at].Load()
-		k := t.entry(slot & entryMask).key()
+		k := t.key(slot & entryMask)
 		if home := int(k.hash(&t.secret)); (at-home)&mask >= (at-hole)&mask {
 			index[hole].Store(slot)
 			hole = at
@@ -132,7 +132,7 @@ func (t *Table) Judge(id ID, direction int, j Judgement) {
 	sides, lease := j.In.word()|j.Out.word()<<32, uint64(j.Verdict)|uint64(j.Until.Milliseconds())<<8
 	if j.Verdict == packet.Forward {
 		// The flow's next trouble is then reported as promptly as its first.
-		k := e.key()
+		k := t.key(numberOf(id, direction))
 		t.missesOf(k.hash(&t.secret)).Store(0)
 	}
 	// A renewal is one store, so that no reader finds the entry half written.
@@ -158,7 +158,7 @@ func (t *Table) Judgement(id ID, direction int) Judgement {
 
 // Tuple returns the tuple with which a direction arrives.
 func (t *Table) Tuple(id ID, direction int) Tuple {
-	k := t.direction(id, direction).key()
+	k := t.key(numberOf(id, direction))
 	return k.tuple()
 }
 
