@@ -97,7 +97,7 @@ tunnels:
 	var all traffic.Result
 	for kind, f := range w.flows {
 		out, answers := f.out.Result(f.source.Sent), f.answers.Result(0)
-		t.Logf("%+v: sent %d, received %d, answers received %d", kind, out.Sent, out.Received, answers.Received)
+		t.Logf("%+v: sent %d, received %d, answers received %d; reordered %d and %d", kind, out.Sent, out.Received, answers.Received, out.Reordered, answers.Reordered)
 		if kind.port != closedPort && (out.Received == 0 || answers.Received == 0) || kind.port == openPort && out.Received < out.Sent/3 {
 			t.Errorf("%+v: too few got through", kind)
 		}

@@ -219,7 +219,7 @@ func (g *gate) judge(p *packet.Packet, ruled uint16, c claim) (*target, packet.V
 		c = claim(ts.inOrder.Class(p))
 	}
 	switch {
-	case c != 0 && !c.receives() && ts.all[c.tunnel()].Out != nil:
+	case c != 0 && !c.receives() && ts.all[c.tunnel()].hasOut:
 		return &g.targets[ts.all[c.tunnel()].outClass], packet.Forward
 	case t.verdict == dropFilter:
 		return t, dropFilter

@@ -25,6 +25,8 @@ type tunnel struct {
 	// reflects says that the remote networks are a part of the local ones, as at a head office
 	// that gets all of a branch's traffic. What the branch sends to itself then goes back.
 	reflects bool
+	// hasOut repeats that Out is set, which saves a cache miss for each packet of a hub.
+	hasOut bool
 }
 
 // claim is a tunnel whose networks have a cleartext packet's addresses, or 0 for none.
@@ -44,7 +46,7 @@ func newTunnels(cfg *config.Config, ports []string) (ts tunnels, err error) {
 	var rules, senders, others, receivers []classify.Rule
 	for i := range cfg.Tunnels {
 		t := &cfg.Tunnels[i]
-		if ts.all[i].Tunnel = &t.Tunnel; t.In != nil {
+		if ts.all[i] = (tunnel{Tunnel: &t.Tunnel, hasOut: t.Out != nil}); t.In != nil {
 			ts.bySPI[t.In.SPI] = &ts.all[i]
 		}
 		ts.all[i].reflects = len(t.RemoteNets.Minus(t.LocalNets)) == 0 && len(t.LocalNets.Minus(t.RemoteNets)) > 0

@@ -68,9 +68,23 @@ func noteHop(p *packet.Packet) {
 
 func (e *Encrypter) senderOf(p *packet.Packet) *outbound { return &e.senders[p.Subclass-e.first] }
 
+const mostAhead = 64
+
+// gather lists a part of each packet's tunnel, so that a hub's cache misses can overlap.
+func gather[T any](e *Encrypter, parts []*T, batch []*packet.Packet, part func(*outbound) *T) []*T {
+	if len(e.senders) > 1 {
+		for _, p := range batch[:min(len(batch), cap(parts))] {
+			parts = append(parts, part(e.senderOf(p)))
+		}
+	}
+	return parts
+}
+
 // Before implements workers.Before. It numbers the packets in the order in
 // which they will leave.
 func (e *Encrypter) Before(batch []*packet.Packet) {
+	var ahead [mostAhead]*sequence
+	prefetch.Read(gather(e, ahead[:0], batch, func(s *outbound) *sequence { return s.sequence }))
 	for _, p := range batch {
 		s := e.senderOf(p)
 		noteHop(p)
@@ -91,12 +105,14 @@ func (e *Encrypter) NewProcessor(int) workers.Processor { return &encrypter{Encr
 type encrypter struct {
 	*Encrypter
 	reporter inet.Reporter
+	ahead    [mostAhead]*Sender
 	_        [64]byte // keeps two workers' states off one cache line
 }
 
 func (e *encrypter) Process(batch []*packet.Packet) {
 	var s *outbound
 	var mtu int
+	prefetch.Read(gather(e.Encrypter, e.ahead[:0], batch, func(s *outbound) *Sender { return s.Sender }))
 	for i, p := range batch {
 		if next := e.senderOf(p); next != s {
 			s, mtu = next, next.MTU(e.host)
