@@ -90,7 +90,7 @@ int braid_own(struct __sk_buff *skb)
 		return NEXT;
 	if (skb->tc_index == WAY_BASE + ARRIVES_FOR_TUNNEL)
 		return capture(skb, FOR_TUNNEL);
-	if (f.is_multicast || is_discovery(&f) || (!f.is_v4 && f.src[0] == bpf_htonl(0xfe800000)) || !is_in(REMOTE_NETS, &f, f.dst))
+	if (f.is_multicast || stays_on_link(&f) || !is_in(REMOTE_NETS, &f, f.dst))
 		return NEXT;
 	if (is_icmp_error(&f) || (is_in(LOCAL_NETS, &f, f.src) && !is_in(ENDPOINTS, &f, f.src)))
 		return capture(skb, MAY_BE_FOR_TUNNEL);

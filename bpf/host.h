@@ -120,10 +120,12 @@ static __always_inline __u8 icmp_type(const struct flow *f)
 	return bpf_ntohs(f->ports[0]) >> 8;
 }
 
-// is_discovery reports whether a packet is one of IPv6's neighbour discovery.
-static __always_inline int is_discovery(const struct flow *f)
+// stays_on_link reports whether an IPv6 packet is neighbour discovery, or has a link-local address.
+static __always_inline int stays_on_link(const struct flow *f)
 {
-	return !f->is_v4 && is_icmp(f) && icmp_type(f) >= 133 && icmp_type(f) <= 137;
+	const __u32 link_local = bpf_htonl(0xfe800000);
+
+	return !f->is_v4 && (f->src[0] == link_local || f->dst[0] == link_local || (is_icmp(f) && icmp_type(f) >= 133 && icmp_type(f) <= 137));
 }
 
 static __always_inline int is_in(enum role role, const struct flow *f, const __u32 *address)

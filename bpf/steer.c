@@ -207,9 +207,9 @@ static __always_inline enum owner owner_of(struct xdp_md *ctx, const struct sett
 		return BRAID;
 	if (host->nat && has_ports(f) && !f->is_fragment && !has_socket(ctx, f))
 		return BRAID;
-	if (link->uplink && host->networks && !is_discovery(f) && is_in(REMOTE_NETS, f, f->src) && is_in(LOCAL_NETS, f, f->dst) &&
+	if (link->uplink && host->networks && !stays_on_link(f) && is_in(REMOTE_NETS, f, f->src) && is_in(LOCAL_NETS, f, f->dst) &&
 	    !is_in(ENDPOINTS, f, f->dst))
-		return EITHER;
+		return BRAID;
 	return LINUX;
 }
 

@@ -71,6 +71,13 @@ func TestAGatewaysOwnTrafficFailsClosed(t *testing.T) {
 		t.Fatalf("cleartext: %q", leaked)
 	}
 
+	sh(t, n.middle, "ip addr add 198.18.1.9/32 dev lo; ip addr add 2001:db8:1::9/128 dev lo nodad")
+	echoes := func() string { return sh(t, a.gateway, "nstat -asz IcmpInEchos Icmp6InEchos") }
+	before := echoes()
+	if n.silent(n.middle, "-I 198.18.1.9 198.18.0.1", "-I 2001:db8:1::9 2001:db8::1"); echoes() != before {
+		t.Error("forged cleartext has reached the inside address")
+	}
+
 	// The uplink's own address is not locked out, and neither is one that comes while the guard is alone.
 	sh(t, a.gateway, "ip addr add 198.18.10.7/24 dev r1; ip addr add 2001:db8:10::7/64 dev r1 nodad")
 	for _, host := range []int{2, 7} {
@@ -114,6 +121,13 @@ func TestAConfigWithoutTunnelsRemovesTheFilter(t *testing.T) {
 	n.reaches(b.host, 0, 1)
 	a.stop()
 	expect("after a stop", true)
+	n.start(0, "tunnels:\n"+n.tunnel(0, 1, "any", "any"))
+	sh(t, a.gateway, "ip addr add fe80::2/64 dev r1 nodad")
+	sh(t, n.middle, "ip addr add fe80::1/64 dev m0 nodad; ping -c1 -W5 fe80::2%m0; ping -c1 -W5 2001:db8:10::2")
+	if answers := n.cleartext(); len(answers) != 2 {
+		t.Errorf("a tunnel for everything spares the link and its own end, but these left: %q", answers)
+	}
+	a.stop()
 	n.start(0, filterOnly)
 	expect("after a start without tunnels", false)
 }
