@@ -283,9 +283,9 @@ func TestGuestATunnelsUplinkIsAVLAN(t *testing.T) {
 		n.talks(a.gateway, on(family, 0, 1), b.host, on(family, 1, 2))
 		contains(t, sh(t, b.host, "ping -n -c1 -t2 -W10 "+on(family, 0, 2)+" || true"), "From "+on(family, 0, 1)+" ")
 	}
-	// Linux must fragment the encrypted packet for an IPv6 packet of 1280 bytes.
+	// Linux must fragment the encrypted packet for an IPv4 packet that allows it.
 	sh(t, b.gateway, "ip route add 2001:db8:10::2 via 2001:db8:11::1 mtu 1280")
-	sh(t, b.host, "ping -c1 -W10 -s1232 2001:db8::2")
+	sh(t, b.host, "ping -c1 -W10 -Mdont -s1350 198.18.0.2")
 	if a.dropped("fragment_held") == 0 {
 		t.Error(a.ask("status"))
 	}
