@@ -13,7 +13,7 @@ import (
 const (
 	// Captured packets are asked for at most this often, unless some are likely to be there.
 	captureEvery = 50 * time.Microsecond
-	// captureRounds bounds the batches of them in one step.
+	// captureRounds bounds the batches of them in one step, beyond those that punts account for.
 	captureRounds = 8
 )
 
@@ -105,8 +105,10 @@ func (d *dispatcher) takeCaptured(now time.Duration) (worked bool) {
 	if punts == l.puntsSeen && now-l.asked < captureEvery {
 		return false
 	}
+	// However many punts there have been, none may be left behind for later packets to pass.
+	rounds := captureRounds + (punts-l.puntsSeen)/batchSize
 	l.puntsSeen, l.asked = punts, now
-	for range captureRounds {
+	for range rounds {
 		batch := source.Receive(now, d.pool, d.batch[:0])
 		if len(batch) == 0 {
 			break
