@@ -61,13 +61,14 @@ tunnels:
 	s.faults = slices.Clone(s.faults)
 	s.faults[0].cause = inRouter(fmt.Sprintf("taskset -c %d ip link set r1 down", cpu), "ip link set r1 up")
 
-	w, done := newSoakWorld(t, line), make(chan error, 1)
+	w, done := newSoakWorld(t, line), make(chan struct{})
 	go func() {
-		err := thread.Pin(cpu)
-		if err == nil {
-			w.run(t.Context(), *soakRate, *soakFor)
+		defer close(done)
+		if err := thread.Pin(cpu); err != nil {
+			t.Error(err)
+			return
 		}
-		done <- err
+		w.run(t.Context(), *soakRate, *soakFor)
 	}()
 	t.Cleanup(func() { <-done }) // before the endpoints close
 	closed, toggleAt := false, 500*time.Millisecond
@@ -90,9 +91,7 @@ tunnels:
 			s.note("ruleset reloaded", "")
 		}
 	})
-	err := <-done
-	close(done)
-	check(t, err)
+	<-done
 
 	var all traffic.Result
 	for kind, f := range w.flows {
