@@ -32,6 +32,7 @@ func (n *internet) usesItsTunnel() {
 }
 
 func TestAGatewayUsesItsOwnTunnel(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 2)
 	a, _ := n.startPair("")
 	n.usesItsTunnel()
@@ -54,6 +55,7 @@ func TestAGatewayUsesItsOwnTunnel(t *testing.T) {
 }
 
 func TestAGatewaysOwnTrafficFailsClosed(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 2)
 	a, b := n.startPair("")
 	own := []string{"-I 198.18.0.1 198.18.1.2", "-I 2001:db8::1 2001:db8:1::2"}
@@ -101,6 +103,7 @@ func TestAGatewaysOwnTrafficFailsClosed(t *testing.T) {
 }
 
 func TestAConfigWithoutTunnelsRemovesTheFilter(t *testing.T) {
+	overlaps(t)
 	const filterOnly = "classes: [{name: no-telnet, match: {dst_port: 23}, action: drop}]\n"
 	n := newInternet(t, 6, 2)
 	a := n.start(0, n.pair(0))
@@ -133,6 +136,7 @@ func TestAConfigWithoutTunnelsRemovesTheFilter(t *testing.T) {
 }
 
 func TestAServiceUsesItsTunnelAndDetaches(t *testing.T) {
+	overlaps(t)
 	if info, err := os.Stat("/dev/net/tun"); err != nil || info.Mode()&0o006 != 0o006 {
 		labtest.Missing(t, "a /dev/net/tun that every user may open")
 	}
@@ -157,6 +161,7 @@ func TestAServiceUsesItsTunnelAndDetaches(t *testing.T) {
 }
 
 func TestErrorsGoBackThroughTheTunnel(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 6, 2)
 	// Site 1 also claims the networks of a site 5, to which it has no route.
 	a := n.start(0, "tunnels:\n"+n.tunnel(0, 1, networksOf(0), networksOf(1, 5)), "--always-spread")
@@ -196,6 +201,7 @@ func TestErrorsGoBackThroughTheTunnel(t *testing.T) {
 }
 
 func TestAHubCarriesOneSpokesTrafficToAnother(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 3)
 	// One spoke's tunnel is over IPv4, and the other's over IPv6.
 	var spokes [2]*branch

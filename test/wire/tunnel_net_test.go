@@ -52,6 +52,13 @@ func on(family, network, host int) string {
 	return netip.MustParseAddr(fmt.Sprintf("2001:db8:%d::%d", network, host)).String()
 }
 
+// overlaps lets a test that mostly waits, and measures no time, run beside another such.
+func overlaps(t *testing.T) {
+	if !*emulated {
+		t.Parallel()
+	}
+}
+
 // newInternet fails the test if it ends with cleartext that the test has not asked for.
 func newInternet(t *testing.T, outer, sites int) *internet {
 	labtest.Root(t)

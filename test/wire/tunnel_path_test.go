@@ -101,6 +101,7 @@ func TestLinuxsFragmentsAreReassembled(t *testing.T) {
 }
 
 func TestANarrowPathCarriesWhatEachFamilyMust(t *testing.T) {
+	overlaps(t)
 	for outer, mtu := range map[int]int{4: 1000, 6: 1280} {
 		n := newInternet(t, outer, 2)
 		// Site 0 learns the MTU from the middle, and site 1 has it in its own route.
@@ -157,6 +158,7 @@ func cutUp(frame []byte, id uint16, size int) (all [][]byte) {
 }
 
 func TestESPFragmentsAreReassembledWithinABound(t *testing.T) {
+	overlaps(t)
 	for _, outer := range families {
 		n := newInternet(t, outer, 2)
 		a, b := n.startPair("")

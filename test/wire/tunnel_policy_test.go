@@ -13,6 +13,7 @@ import (
 )
 
 func TestABypassKeepsABranchsOwnTrafficLocal(t *testing.T) {
+	overlaps(t)
 	const everything = `[198.18.0.0/21, "2001:db8::/45"]`
 	n := newInternet(t, 4, 2)
 	a := n.sites[0]
@@ -57,6 +58,7 @@ func TestABypassKeepsABranchsOwnTrafficLocal(t *testing.T) {
 }
 
 func TestTunnelTrafficObeysTheHostsSysctls(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 6, 2)
 	a, b := n.startPair("")
 	// await sends until the gateway drops for a reason. Linux does not announce every sysctl.
@@ -87,6 +89,7 @@ func TestTunnelTrafficObeysTheHostsSysctls(t *testing.T) {
 }
 
 func TestAClassInspectsTunnelTrafficBothWays(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 2)
 	a, b := n.startPair(`classes: [{name: watched, match: {protocol: [icmp, icmpv6, tcp]}, stages: [{inspect: {patterns: [evil], action: drop}}]}]`)
 	for _, family := range families {
@@ -126,6 +129,7 @@ END`
 const exemptFromNAT = "ip daddr 198.18.1.0/24 accept; ip6 daddr 2001:db8:1::/64 accept"
 
 func TestATunnelBesideAFirewall(t *testing.T) {
+	overlaps(t)
 	labtest.Tools(t, "nft")
 	n := newInternet(t, 4, 2)
 	sh(t, n.sites[0].gateway, fmt.Sprintf(tunnelFirewall, exemptFromNAT))
@@ -177,6 +181,7 @@ func TestATunnelBesideAFirewall(t *testing.T) {
 }
 
 func TestMasqueradeTakesNothingPastATunnel(t *testing.T) {
+	overlaps(t)
 	labtest.Tools(t, "nft")
 	n := newInternet(t, 4, 2)
 	a := n.sites[0]
@@ -209,6 +214,7 @@ func TestMasqueradeTakesNothingPastATunnel(t *testing.T) {
 }
 
 func TestATunnelsUplinkGetsAShaper(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 2)
 	a, b := n.startPair("")
 	optional(t, a.gateway, "tc qdisc add dev r1 root tbf rate 200mbit burst 64k latency 50ms")
@@ -230,6 +236,7 @@ func TestATunnelsUplinkGetsAShaper(t *testing.T) {
 }
 
 func TestTunnelTrafficMeetsTheTCFilters(t *testing.T) {
+	overlaps(t)
 	n := newInternet(t, 4, 2)
 	a, b := n.startPair("")
 	// Each link's filter drops the pings that have a traffic class.
