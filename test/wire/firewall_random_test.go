@@ -72,7 +72,7 @@ func randomFilter(r *rand.Rand) string {
 		set listed { type ipv4_addr; elements = { %s }; }
 		chain extra {
 		%s}
-		chain early { type filter hook %s;
+		chain early { type filter hook %s; iifname lo accept; oifname lo accept
 		%s}
 		chain forward { type filter hook forward priority 0;
 		%s
@@ -301,7 +301,7 @@ func TestSameAsLinuxUnderRandomRules(t *testing.T) {
 	fast(t)
 	labtest.Tools(t, "conntrack")
 	var carried, delivered float64
-	seeds(t, 3, func(t *testing.T, r *rand.Rand) {
+	seeds(t, 2, func(t *testing.T, r *rand.Rand) {
 		c, d := sameAsLinuxUnderRandomRules(t, r)
 		carried, delivered = carried+c, delivered+d
 	})

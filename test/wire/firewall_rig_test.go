@@ -281,10 +281,11 @@ type chat struct {
 
 func (c call) chat(t testing.TB) *chat {
 	t.Helper()
-	return c.chatInBursts(t, 1)
+	return c.chatInBursts(t, 1, 1)
 }
 
-func (c call) chatInBursts(t testing.TB, burst int) *chat {
+// chatInBursts has each end send several messages at once: first so many, and then so many each time.
+func (c call) chatInBursts(t testing.TB, first, then int) *chat {
 	t.Helper()
 	ch, quiet := &chat{ends: c.connect(t)}, make(chan struct{})
 	var sender sync.WaitGroup
@@ -303,13 +304,17 @@ func (c call) chatInBursts(t testing.TB, burst int) *chat {
 		}))
 		go ch.listen(from)
 	}
+	gap := 4 * time.Millisecond
+	if *emulated {
+		gap *= 10
+	}
 	sender.Go(func() {
 		_ = thread.Pin(thread.Allowed()[0]) // a sender that moves between CPUs can reorder by itself
-		for {
+		for burst := first; ; burst = then {
 			select {
 			case <-quiet:
 				return
-			case <-time.After(4 * time.Millisecond):
+			case <-time.After(gap):
 			}
 			for i := range 2 * burst {
 				message := binary.BigEndian.AppendUint64(nil, uint64(ch.sent[i%2].Add(1)))

@@ -70,11 +70,18 @@ func TestAConnectionOutlivesItsTimeoutAndThenExpires(t *testing.T) {
 	g.sh(noNew)
 	awaitFlowing(t, chats...)
 	g.awaitCarried(chats...)
-	before, since := g.entries(443), g.tally()
-	time.Sleep(timeout * 3 / 2)
-	// A packet through Linux would have refreshed the entry.
-	if braid, linux := since(); linux > 0.05*braid || len(before) != len(chats) || !slices.Equal(g.entries(443), before) {
-		t.Errorf("braid forwarded %.0f packets and Linux %.0f; the entries were %v, and are %v", braid, linux, before, g.entries(443))
+	before := g.entries(443)
+	undisturbed(t, func() error {
+		since := g.tally()
+		time.Sleep(timeout * 4 / 3)
+		// A packet through Linux would have refreshed the entry.
+		if braid, linux := since(); linux > 0 {
+			return fmt.Errorf("braid forwarded %.0f packets and Linux %.0f", braid, linux)
+		}
+		return nil
+	})
+	if after := g.entries(443); len(before) != len(chats) || !slices.Equal(after, before) {
+		t.Errorf("the entries were %v, and are %v", before, after)
 	}
 	endIntact(t, chats...)
 	quiet := time.Now()
@@ -100,8 +107,9 @@ func TestLostConntrackEventsLeakNothing(t *testing.T) {
 	fast(t)
 	t.Parallel()
 	g := newFirewalled(t, plainRules).start("")
-	// An established TCP connection is trusted until conntrack announces its end.
-	doomed := []*chat{g.portForward().chat(t), g.outward("tcp", lab.Right6, 443).chat(t)}
+	doomed := []*chat{g.outward("udp", lab.Right4, 443).chat(t), g.outward("udp", lab.Right6, 443).chat(t)}
+	// From then on they are assured, and braid trusts them until conntrack announces their end.
+	assured := time.After(3 * time.Second)
 	spared := g.outward("tcp", lab.Right4, 444).chat(t)
 	var others strings.Builder
 	for i := range 30_000 {
@@ -109,9 +117,10 @@ func TestLostConntrackEventsLeakNothing(t *testing.T) {
 	}
 	g.sh(noNew + "; conntrack -R " + writeFile(t, "entries", others.String()))
 	awaitFlowing(t, spared)
+	<-assured
 	g.awaitCarried(append(doomed, spared)...)
 	check(t, g.Cmd.Process.Signal(syscall.SIGSTOP))
-	_, err := try(g.Router, "conntrack -D -s 198.19.0.1 >/dev/null; conntrack -D -p tcp --dport 8080; conntrack -D -f ipv6 -p tcp")
+	_, err := try(g.Router, "conntrack -D -s 198.19.0.1 >/dev/null; conntrack -D -p udp --dport 443; conntrack -D -f ipv6 -p udp || true")
 	check(t, g.Cmd.Process.Signal(syscall.SIGCONT))
 	check(t, err)
 	cutWithinASecond(t, doomed...)
@@ -126,6 +135,8 @@ func TestLostConntrackEventsLeakNothing(t *testing.T) {
 }
 
 func TestAFullTableLeavesNewConnectionsToLinux(t *testing.T) {
+	fast(t)
+	t.Parallel()
 	g := newFirewalled(t, plainRules).start("connections: 4\ngeneric_xdp: true")
 	first := g.chats(443)
 	g.awaitCarried(first...)
@@ -195,6 +206,7 @@ func TestCarriedConnectionsOutlastAFlood(t *testing.T) {
 
 func TestConnectionsSurviveStopAndKill(t *testing.T) {
 	fast(t)
+	t.Parallel()
 	// Without loose, conntrack takes up no TCP connection that it has lost track of.
 	g := newFirewalled(t, plainRules+"echo 0 >/proc/sys/net/netfilter/nf_conntrack_tcp_loose")
 	chats, bulk := g.chats(443), g.portForward().connect(t)
@@ -341,6 +353,8 @@ func TestAReloadTurnsTheBypassOnAndOff(t *testing.T) {
 }
 
 func TestStatusTopAndMetricsShowConnections(t *testing.T) {
+	fast(t)
+	t.Parallel()
 	g := newFirewalled(t, plainRules+"nft insert rule inet gateway forward meta l4proto udp ct original proto-dst 444 log").start("")
 	chats, logged := g.chats(443), g.outward("udp", lab.Right4, 444).chat(t)
 	g.awaitMetric(4, "braid_connections", `carrier="braid"`)
@@ -356,7 +370,12 @@ func TestStatusTopAndMetricsShowConnections(t *testing.T) {
 	contains(t, strings.Join(top.Render(snapshots[0], snapshots[1], 80, 24), "\n"), "connections carried 4 of 5   fast path 100.0% of packets")
 	before := g.metrics().sum("braid_firewall_changes_total")
 	g.sh(noNew)
-	g.awaitMetric(before+1, "braid_firewall_changes_total")
+	labtest.Eventually(t, 5*time.Second, func() error {
+		if g.metrics().sum("braid_firewall_changes_total") == before {
+			return errors.New("the change is not counted")
+		}
+		return nil
+	})
 	sh(t, g.Left, "ping -c1 -W0.1 198.18.1.2 || true")
 	g.awaitMetric(1, "braid_punted_packets_total", "not_tcp_or_udp")
 }

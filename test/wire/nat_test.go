@@ -83,6 +83,8 @@ func (g *firewalled) carriesChat(c call, seenFrom string) {
 }
 
 func TestEachKindOfNATIsCarried(t *testing.T) {
+	fast(t)
+	t.Parallel()
 	g := newFirewalled(t, plainRules+`nft -f - <<END
 		table inet gateway {
 			chain prerouting {
@@ -144,6 +146,8 @@ func TestGuestNATOnVLANs(t *testing.T) {
 }
 
 func TestWhatStaysWithLinuxWorksUnderNAT(t *testing.T) {
+	fast(t)
+	t.Parallel()
 	labtest.Tools(t, "traceroute")
 	g := newFirewalled(t, plainRules).start("")
 	for _, to := range []netip.Addr{lab.Right4, lab.Right6} {
@@ -216,20 +220,28 @@ func TestWhatStaysWithLinuxWorksUnderNAT(t *testing.T) {
 // The workers are slow and unequal, so that a punt has queued packets to overtake.
 func TestTakeoverAndHandBackKeepTheOrder(t *testing.T) {
 	fast(t)
-	for name, classes := range map[string]string{"plain": "", "reclassified": "classes: [{name: inside, match: {dst: [198.18.0.2, '2001:db8::2']}, weight: 4}]"} {
-		t.Run(name, func(t *testing.T) {
-			g := newFirewalled(t, plainRules).start("scheduler: porr\nworker_speeds: [1, 0.3, 2]\nemulate: 20us\n" + classes)
-			var chats []*chat
-			for port := range uint16(4) {
-				chats = append(chats, g.outward("udp", []netip.Addr{lab.Right4, lab.Right6}[port%2], 1000+port).chatInBursts(t, 6))
-				g.awaitCarried(chats...)
-				g.sh("nft insert rule inet gateway forward limit rate 1000000/second")
-				g.awaitLeft(chats...)
-				g.sh("{ echo flush ruleset; cat " + rulesetDir + "gateway.nft; } | nft -f -")
-			}
-			g.awaitCarried(chats...)
-			endIntact(t, chats...)
-		})
+	g := newFirewalled(t, plainRules).start("scheduler: porr\nworker_speeds: [1, 0.3, 2]\nemulate: 20us")
+	var chats []*chat
+	for port := range uint16(4) {
+		chats = append(chats, g.outward("udp", []netip.Addr{lab.Right4, lab.Right6}[port%2], 1000+port).chatInBursts(t, 4, 4))
+		g.awaitCarried(chats...)
+		g.sh("nft insert rule inet gateway forward limit rate 1000000/second")
+		g.awaitLeft(chats...)
+		g.sh("{ echo flush ruleset; cat " + rulesetDir + "gateway.nft; } | nft -f -")
+	}
+	g.awaitCarried(chats...)
+	endIntact(t, chats...)
+}
+
+// The first answers still wait in the default class when braid learns their inside destination.
+func TestAConnectionChangesClassInOrder(t *testing.T) {
+	fast(t)
+	t.Parallel()
+	g := newFirewalled(t, plainRules).start("scheduler: porr\nworkers: 1\nemulate: 500us\nclasses: [{name: inside, match: {dst: 198.18.0.2}, weight: 4}]")
+	ch := g.outward("udp", lab.Right4, 443).chatInBursts(t, 150, 1)
+	g.awaitCarried(ch)
+	if endIntact(t, ch); g.metrics().sum("braid_class_tx_packets_total", "inside") < 10 {
+		t.Error("the answers have not changed class")
 	}
 }
 
