@@ -52,9 +52,9 @@ func TestAChangeHoldsWithinASecond(t *testing.T) {
 	}
 }
 
-// entries lists the identities of the gateway's conntrack entries for a port.
-func (g *firewalled) entries(port int) []string {
-	out := g.sh(fmt.Sprintf("for f in ipv4 ipv6; do conntrack -L -f $f -o id 2>/dev/null; done | grep 'dport=%d ' || true", port))
+// entries lists the identities of the gateway's conntrack entries for port 443.
+func (g *firewalled) entries() []string {
+	out := g.sh("for f in ipv4 ipv6; do conntrack -L -f $f -o id 2>/dev/null; done | grep 'dport=443 ' || true")
 	return slices.Sorted(slices.Values(regexp.MustCompile(`id=\d+`).FindAllString(out, -1)))
 }
 
@@ -70,7 +70,7 @@ func TestAConnectionOutlivesItsTimeoutAndThenExpires(t *testing.T) {
 	g.sh(noNew)
 	awaitFlowing(t, chats...)
 	g.awaitCarried(chats...)
-	before := g.entries(443)
+	before := g.entries()
 	undisturbed(t, func() error {
 		since := g.tally()
 		time.Sleep(timeout * 4 / 3)
@@ -80,17 +80,17 @@ func TestAConnectionOutlivesItsTimeoutAndThenExpires(t *testing.T) {
 		}
 		return nil
 	})
-	if after := g.entries(443); len(before) != len(chats) || !slices.Equal(after, before) {
+	if after := g.entries(); len(before) != len(chats) || !slices.Equal(after, before) {
 		t.Errorf("the entries were %v, and are %v", before, after)
 	}
 	endIntact(t, chats...)
 	quiet := time.Now()
 	time.Sleep(timeout - time.Second)
-	if left := g.entries(443); len(left) != len(chats) && time.Since(quiet) < timeout-500*time.Millisecond {
+	if left := g.entries(); len(left) != len(chats) && time.Since(quiet) < timeout-500*time.Millisecond {
 		t.Errorf("only %v are left", left)
 	}
 	labtest.Eventually(t, 3*time.Second, func() error {
-		if left := g.entries(443); len(left) > 0 {
+		if left := g.entries(); len(left) > 0 {
 			return fmt.Errorf("%v have not expired", left)
 		}
 		return nil
@@ -256,7 +256,7 @@ func TestTrackingFollowsTheRules(t *testing.T) {
 	g.sh("nft add rule inet f c ct state invalid counter")
 	awaitFlowing(t, chats...)
 	g.awaitCarried(chats...)
-	if n := len(g.entries(443)); n != len(chats) {
+	if n := len(g.entries()); n != len(chats) {
 		t.Errorf("conntrack has met %d connections", n)
 	}
 	g.sh("nft flush ruleset")

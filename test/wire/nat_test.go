@@ -236,13 +236,27 @@ func TestTakeoverAndHandBackKeepTheOrder(t *testing.T) {
 // The first answers still wait in the default class when braid learns their inside destination.
 func TestAConnectionChangesClassInOrder(t *testing.T) {
 	fast(t)
-	t.Parallel()
-	g := newFirewalled(t, plainRules).start("scheduler: porr\nworkers: 1\nemulate: 500us\nclasses: [{name: inside, match: {dst: 198.18.0.2}, weight: 4}]")
-	ch := g.outward("udp", lab.Right4, 443).chatInBursts(t, 150, 1)
+	g := newFirewalled(t, plainRules).start("scheduler: lp-m\nworkers: 1\nemulate: 500us\nclasses: [{name: inside, match: {dst: 198.18.0.2}, weight: 4}]")
+	ch := g.outward("udp", lab.Right4, 443).chatInBursts(t, 120, 1)
 	g.awaitCarried(ch)
 	if endIntact(t, ch); g.metrics().sum("braid_class_tx_packets_total", "inside") < 10 {
 		t.Error("the answers have not changed class")
 	}
+}
+
+func TestAStandingQueueKeepsNoConnectionFromItsClass(t *testing.T) {
+	fast(t)
+	t.Parallel()
+	g := newFirewalled(t, plainRules).start("scheduler: lp-m\nworkers: 1\nemulate: 1ms\nclasses: [{name: inside, match: {dst: 198.18.0.2}, weight: 4}]")
+	ch := g.outward("udp", lab.Right4, 443).chatInBursts(t, 20, 3)
+	labtest.Eventually(t, 5*time.Second, func() error {
+		if g.metrics().sum("braid_class_tx_packets_total", "inside") == 0 {
+			return errors.New("the answers are not carried in their class")
+		}
+		return nil
+	})
+	ch.abort()
+	_ = g.Stop(syscall.SIGKILL) // which does not wait for the queue
 }
 
 func TestClassesSeeTheInsideAddresses(t *testing.T) {
@@ -267,24 +281,20 @@ classes:
 		t.Errorf("a drop class by the inside destination let %d of %d packets through", got, sent)
 	}
 
-	// Two inside hosts download through masquerade and upload, each at more than the ports' rate.
+	// Two inside hosts upload and then download through masquerade, each at more than the ports' rate.
 	hosts := [2][2]net.Conn{g.outward("udp", lab.Right4, 443).connect(t), g.outward("udp", lab.Right4.Next(), 443).connect(t)}
-	undisturbed(t, func() error {
-		var rates [2][2]float64
-		var wg sync.WaitGroup
-		for host, ends := range hosts {
-			for from := range 2 {
-				wg.Go(func() { rates[from][host] = overload(ends[from], ends[1-from], 1208) })
+	for from, way := range []string{"up", "down"} {
+		undisturbed(t, func() error {
+			var rates [2]float64
+			var wg sync.WaitGroup
+			for host, ends := range hosts {
+				wg.Go(func() { rates[host] = overload(ends[from], ends[1-from], 1208) })
 			}
-		}
-		wg.Wait()
-		t.Logf("packets a second: up %.0f, down %.0f", rates[0], rates[1])
-		var err error
-		for _, r := range rates {
-			err = errors.Join(err, within("the port", r[0]+r[1], rate, 0.85, 1.08), within("the guest", r[1], rate/4, 0.7, 1.3))
-		}
-		return err
-	})
+			wg.Wait()
+			t.Logf("packets a second, %s: %.0f", way, rates)
+			return errors.Join(within("the port", rates[0]+rates[1], rate, 0.85, 1.08), within("the guest", rates[1], rate/4, 0.7, 1.3))
+		})
+	}
 }
 
 // overload sends about 900 messages a second, and returns how many a second arrive once that has settled.

@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"time"
+
 	"braid/internal/stage/inet"
 	"braid/internal/stage/track"
 	"braid/packet"
@@ -11,6 +13,9 @@ import (
 
 // viewBytes has room for the headers of a packet that can be translated.
 const viewBytes = 128
+
+// longestWait bounds the wait for a flow to leave its old class. One with a standing queue never would.
+const longestWait = time.Second
 
 // inside shows the rules the translated destinations.
 type inside struct {
@@ -24,6 +29,8 @@ type inside struct {
 type numbered struct {
 	hash   uint32
 	serial uint16
+	// giveUp is when the wait ends, or 0 while the translation is unknown.
+	giveUp time.Duration
 }
 
 func newInside(table *track.Table) inside {
@@ -51,7 +58,10 @@ func (g *gate) insideViews(part []*packet.Packet) []*packet.Packet {
 			if _, port, _ := p.Ports(); dst.Addr() == p.Dst() && dst.Port() == port {
 				continue
 			}
-			if last.hash != p.Hash || last.serial == g.router.Seen(p.Hash) {
+			if last.hash == p.Hash && last.giveUp == 0 {
+				last.giveUp = in.reader.Now() + longestWait
+			}
+			if last.hash != p.Hash || last.serial == g.router.Seen(p.Hash) || in.reader.Now() > last.giveUp {
 				if last.hash == p.Hash {
 					last.hash = ^p.Hash
 				}
@@ -59,6 +69,8 @@ func (g *gate) insideViews(part []*packet.Packet) []*packet.Packet {
 				inet.SetDst(views[i], dst)
 				continue
 			}
+		} else {
+			last.giveUp = 0
 		}
 		in.serial = max(in.serial+1, 1)
 		last.hash, last.serial, p.Trail.Serial = p.Hash, in.serial, in.serial

@@ -2,6 +2,7 @@ package track
 
 import (
 	"sync/atomic"
+	"time"
 
 	"braid/internal/base/prefetch"
 	"braid/packet"
@@ -84,6 +85,9 @@ func (r *Reader) flow(i int) *Flow {
 	}
 	return &r.flows[i]
 }
+
+// Now returns the table's clock as of Begin.
+func (r *Reader) Now() time.Duration { return time.Duration(r.now) * time.Millisecond }
 
 // load copies the flow's entry into it. It returns nil if there is none.
 func (r *Reader) load(f *Flow) (e *entry, epoch uint32, lease uint64) {
