@@ -14,6 +14,9 @@ const (
 	// worker that is e times as good at it. The leads settle where they act as
 	// the prices of LP-M's linear program, with no program to solve.
 	leeway = 64
+	// mostLever bounds that lead, in nanoseconds, where there are links. On a slow one a packet's
+	// charge is nearly all link time, and noise in the CPU costs would keep a class waiting for seconds.
+	mostLever = 20e6
 	// alike is the difference in handicap that may be noise.
 	alike = 0.1
 	// leastQuantum keeps the turns of cheap flows long enough to be efficient.
@@ -32,8 +35,8 @@ type sharing struct {
 	now       time.Duration
 
 	waiting, active classSet
-	clock           float64 // the least service of any class that waits
-	leeway          float64
+	clock           float64   // the least service of any class that waits
+	leeway, lever   float64   // the lever is the leeway that a handicap gives
 	speed           []float64 // scratch: each worker's mean log cost
 }
 
@@ -114,6 +117,9 @@ func (s *sharing) measure() {
 			c.handicap[w] -= s.speed[w] / float64(bits.OnesCount64(uint64(s.active)))
 		}
 		s.leeway = max(s.leeway, leeway*c.largest*c.perWeight)
+	}
+	if s.lever = s.leeway; s.predictor != nil {
+		s.lever = min(s.leeway, mostLever)
 	}
 }
 
@@ -263,7 +269,7 @@ func (s *sharing) pick(w int, ready classSet) (best int) {
 	least, clock := math.Inf(1), math.Inf(1)
 	for ; ready != 0; ready &= ready - 1 {
 		c := &s.all[ready.first()]
-		bid := c.service + s.leeway*c.handicap[w]
+		bid := c.service + s.lever*c.handicap[w]
 		for _, q := range c.flows {
 			// A sparse flow goes first, but its class pays, so a flood of new
 			// flows gains a bounded lead and no more.

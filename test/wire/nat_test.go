@@ -263,7 +263,6 @@ func TestClassesSeeTheInsideAddresses(t *testing.T) {
 	fast(t)
 	const rate = 400 // packets of 10,000 bits
 	g := newFirewalled(t, plainRules+"nft add rule inet gateway prerouting iifname r1 udp dport 9000-9002 dnat ip to udp dport map '{ 9000 : 198.18.0.2, 9001 : 198.18.0.3, 9002 : 198.18.0.4 }'").start(`
-workers: 1
 ports: [{name: r0, rate: 4Mbit}, {name: r1, rate: 4Mbit}]
 classes:
   - {name: banned, match: [{src: 198.18.0.2, dst_port: 23}, {dst: 198.18.0.4}], action: drop}
@@ -299,7 +298,8 @@ classes:
 
 // overload sends about 900 messages a second, and returns how many a second arrive once that has settled.
 func overload(from, to net.Conn, size int) (rate float64) {
-	const warmUp, window = 600 * time.Millisecond, time.Second
+	// A class that begins to wait may first take a lead of some dozen packets.
+	const warmUp, window = 1500 * time.Millisecond, time.Second
 	start := time.Now()
 	go func() {
 		for message := make([]byte, size); time.Since(start) < warmUp+window; time.Sleep(time.Millisecond) {
