@@ -53,7 +53,7 @@ func (w *wan) follow(page string, traffic func(router)) (printed string) {
 
 func TestGuestTheGatewayPages(t *testing.T) {
 	w := newWAN(t)
-	w.startSwans([2]string{"", strings.ReplaceAll(swanConfig(1, outer4, "", ""), "for-the-tests-alone", "replace-this-secret")}, "")
+	w.startSwans([2]string{"", strings.ReplaceAll(swanConfig(1, outer4, "", ""), "for-the-tests-alone", "replace-this-secret")})
 	carried := func(r router, streams ...lab.Stream) {
 		r.awaitTunnel(isCarried)
 		for _, s := range streams {

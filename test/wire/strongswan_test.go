@@ -40,7 +40,7 @@ func TestGuestStrongSwan(t *testing.T) {
 						ip route add 198.18.%d.0/24 dev ipsec0; ip route add 2001:db8:%[1]d::/64 dev ipsec0`, 1-site))
 				}
 			}
-			w.startSwans([2]string{swanConfig(0, c.outer, c.ike, c.child+"\nstart_action = trap"), swanConfig(1, c.outer, c.ike, c.child)}, "")
+			w.startSwans([2]string{swanConfig(0, c.outer, c.ike, c.child+"\nstart_action = trap"), swanConfig(1, c.outer, c.ike, c.child)})
 			r := startRouter(t, w.Router, "--always-spread")
 			// The first packet starts the tunnel.
 			sh(t, w.Left, "until ping -c1 -W1 198.18.1.2; do sleep 0.3; done; ping -c1 -w10 2001:db8:1::2")
@@ -170,7 +170,7 @@ func TestGuestStrongSwansLifetimesAndIdleChecks(t *testing.T) {
 	w := newWAN(t)
 	w.startSwans([2]string{
 		swanConfig(0, outer4, "dpd_delay = 4s", "rekey_packets = 900\nlife_packets = 1500\nrand_packets = 0\ninactivity = 6s"), swanConfig(1, outer4, "", ""),
-	}, "")
+	})
 	r := startRouter(t, w.Router)
 	w.swanctl(0, "--initiate --child net")
 	w.underTraffic(func() {
@@ -201,7 +201,7 @@ func TestGuestAnotherCipherStaysWithLinux(t *testing.T) {
 	labtest.Long(t)
 	const cbc = "esp_proposals = aes128-sha256"
 	w := newWAN(t)
-	w.startSwans([2]string{swanConfig(0, outer4, "", cbc), swanConfig(1, outer4, "", cbc)}, "")
+	w.startSwans([2]string{swanConfig(0, outer4, "", cbc), swanConfig(1, outer4, "", cbc)})
 	w.swanctl(0, "--initiate --child net")
 	r := startRouter(t, w.Router)
 	warm(t, w.Line)

@@ -93,14 +93,14 @@ secrets {
 
 const outer4, outer6 = "198.18.%d.2", "2001:db8:%d::2"
 
-// startSwans runs strongSwan on both gateways. settings go into its daemon's section.
-func (w *wan) startSwans(configs [2]string, settings string) {
+// startSwans runs strongSwan on both gateways.
+func (w *wan) startSwans(configs [2]string) {
 	t := w.t
 	labtest.Tools(t, "swanctl")
 	for site := range w.charons {
 		c := &charon{host: w.gateway(site), dir: shortDir(t)}
 		for name, text := range map[string]string{
-			"strongswan.conf": "include /etc/strongswan.conf\ncharon {\n filelog {\n stderr {\n default = 1\n}\n}\n" + settings + "\n}\n",
+			"strongswan.conf": "include /etc/strongswan.conf\ncharon {\n filelog {\n stderr {\n default = 1\n}\n}\n}\n",
 			"client.conf":     "swanctl {\n load = random\n}\n",
 			"swanctl.conf":    configs[site],
 		} {

@@ -47,13 +47,14 @@ func (l *links) follow() {
 			return
 		}
 		rulesChanged := l.rulesChanged || l.lost
-		if l.lost {
+		switch {
+		case l.lost:
 			l.events.Discard()
 			l.requestResync()
 			l.lost = l.sync() != nil
-		} else if l.linksChanged || time.Since(reread) > rereadEvery {
+		case l.linksChanged || time.Since(reread) > rereadEvery:
 			l.linksChanged, l.rulesChanged, reread = l.readLinks() != nil, false, time.Now()
-		} else if l.rulesChanged {
+		case l.rulesChanged:
 			l.rulesChanged = l.readRules() != nil
 		}
 		if rulesChanged {

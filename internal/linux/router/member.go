@@ -80,11 +80,12 @@ func (m *member) wanted() bpf.Port {
 func (m *member) attach() (err error) {
 	m.told = m.wanted()
 	m.steering, err = m.port.router.host.Attach(m.told, m.port.router.cfg.Host.GenericXDP)
-	if errors.Is(err, unix.EEXIST) {
+	switch {
+	case errors.Is(err, unix.EEXIST):
 		return fmt.Errorf("port %s: it has an XDP program in another mode, or a device on top of it has one; if that is a VLAN or a macvlan, leave it out of the ports, as braid carries it with its parent", m.label)
-	} else if errors.Is(err, unix.EBUSY) {
+	case errors.Is(err, unix.EBUSY):
 		return fmt.Errorf("port %s: it already has an XDP program, perhaps of another braid; stop that, or see \"ip link show %s\"", m.label, m.device.Attrs().Name)
-	} else if err != nil {
+	case err != nil:
 		return fmt.Errorf("port %s: attach the XDP program: %w", m.label, err)
 	}
 	if err := switchOffloadsOff(m.device, m.steering.Generic()); err != nil {

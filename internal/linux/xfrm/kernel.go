@@ -65,9 +65,10 @@ const usedSize = 32
 
 func parseRecord(b []byte) (r record, ok bool) {
 	for kind, value := range nlsock.Attributes(b[min(recordIDSize, len(b)):]).Each {
-		if kind == attrReplay || kind == attrReplayESN {
+		switch kind {
+		case attrReplay, attrReplayESN:
 			r.replay = replay{kind, bytes.Clone(value)}
-		} else if kind == attrUsed {
+		case attrUsed:
 			r.used = bytes.Clone(value)
 		}
 	}

@@ -34,7 +34,8 @@ func (r *Router) Retrier(want func(Wanted)) *Retrier {
 // Retry routes a packet again whose verdict is Unresolved or one of QueuedPunts.
 func (r *Retrier) Retry(p *packet.Packet) packet.Verdict {
 	var hop *fib.Hop
-	dst, verdict := p.Dst(), Unresolved
+	var verdict packet.Verdict
+	dst := p.Dst()
 	if p.Verdict == Unresolved && p.Trail.SPI == 0 {
 		route := r.plain.Table.Lookup(dst)
 		if verdict = r.plain.forwardSealed(p, route); verdict == Unresolved {

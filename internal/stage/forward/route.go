@@ -86,7 +86,11 @@ func (r *router) Process(batch []*packet.Packet) {
 		}
 		switch p.Version() {
 		case 4:
-			p.Verdict = r.forward4(p, ip)
+			if r.tracked {
+				p.Verdict = r.track4(p, ip)
+			} else {
+				p.Verdict = r.forward4(p, ip)
+			}
 		case 6:
 			p.Verdict = r.forward6(p, ip, r.ahead.route(r.Table, batch[i:]))
 		default:
@@ -114,29 +118,46 @@ func (r *router) begin(batch []*packet.Packet) {
 func (r *router) forward4(p *packet.Packet, ip []byte) packet.Verdict {
 	header := (*[20]byte)(ip)
 	src, dst := be.Uint32(header[12:]), be.Uint32(header[16:])
-	var conn *track.Flow
-	if r.tracked && r.simple4 {
-		var verdict packet.Verdict
-		if conn, verdict = r.reader.Find(r.at, r.side(p)); verdict != packet.Forward {
-			return verdict
-		}
-		dst = conn.Dst4()
-	}
 	route := r.Table.Lookup4(dst)
-	if !r.simple4 || len(route.Hops) != 1 || header[8] <= 1 || p.HasOptions() || martian4(src) || martian4(dst) ||
-		r.Table.MayBeLocal4(src) && isLocal4(r.Table, src) || r.inState.RPFilter != 0 && !r.leadsBack(r.Table.Lookup4(src)) {
+	if !r.simple4 || len(route.Hops) != 1 || header[8] <= 1 || p.HasOptions() || martian4(src) || martian4(dst) || r.doubts(src) && r.refuses(src) {
 		return r.judge(p)
 	}
 	recent := r.recent4.of(route)
-	quick := recent.takes(route, r.run, r.in, p, len(ip))
-	if conn != nil {
-		if !quick || conn.Egress() != (track.Side{Index: int32(recent.link.Index)}) {
-			return r.translated(p, route, &route.Hops[0], conn, recent)
-		}
-		conn.Translate(p)
-	} else if !quick {
+	if !recent.takes(route, r.run, r.in, p, len(ip)) {
 		return r.finish(p, route, &route.Hops[0], recent)
 	}
+	recent.address(p)
+	inet.TakeHop4(header)
+	return packet.Forward
+}
+
+// doubts is a cheap test that is true of every source which refuses is true of.
+func (r *router) doubts(src uint32) bool { return r.inState.RPFilter != 0 || r.Table.MayBeLocal4(src) }
+
+func (r *router) refuses(src uint32) bool {
+	return isLocal4(r.Table, src) || r.inState.RPFilter != 0 && !r.leadsBack(r.Table.Lookup4(src))
+}
+
+// track4 is forward4 under a firewall. The table carries no packet that has options.
+func (r *router) track4(p *packet.Packet, ip []byte) packet.Verdict {
+	if !r.simple4 {
+		return r.judge(p)
+	}
+	conn, verdict := r.reader.Find(r.at, track.Side{Index: int32(r.in.Index)})
+	if verdict != packet.Forward {
+		return verdict
+	}
+	header := (*[20]byte)(ip)
+	src, dst := be.Uint32(header[12:]), conn.Dst4()
+	route := r.Table.Lookup4(dst)
+	if len(route.Hops) != 1 || header[8] <= 1 || martian4(src) || martian4(dst) || r.doubts(src) && r.refuses(src) {
+		return r.judge(p)
+	}
+	recent := r.recent4.of(route)
+	if !recent.takes(route, r.run, r.in, p, len(ip)) || conn.Egress() != (track.Side{Index: int32(recent.link.Index)}) {
+		return r.translated(p, route, &route.Hops[0], conn, recent)
+	}
+	conn.Translate(p)
 	recent.address(p)
 	inet.TakeHop4(header)
 	return packet.Forward
