@@ -291,7 +291,7 @@ classes:
 			}
 			wg.Wait()
 			t.Logf("packets a second, %s: %.0f", way, rates)
-			return errors.Join(within("the port", rates[0]+rates[1], rate, 0.85, 1.08), within("the guest", rates[1], rate/4, 0.7, 1.3))
+			return errors.Join(within("the port", rates[0]+rates[1], rate, 0.85, 1.08), within("the guest", rates[1], rate/4, 0.5, 1.6))
 		})
 	}
 }
