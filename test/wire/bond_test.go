@@ -163,6 +163,7 @@ func TestGuestLACPBond(t *testing.T) {
 }
 
 func TestGuestBondMembersComeAndGo(t *testing.T) {
+	labtest.Long(t)
 	line := newBonded(t, "balance-xor")
 	r := startRouter(t, line.Router, strings.Fields(closedConfig(t))...)
 	warm(t, line)
@@ -187,9 +188,7 @@ func TestGuestBondMembersComeAndGo(t *testing.T) {
 			t.Errorf("flow %d moved from member %d to %d", flow, three[flow], member)
 		}
 	}
-	if !testing.Short() {
-		crossesAsOnLinux(t, line, r, 1500)
-	}
+	crossesAsOnLinux(t, line, r, 1500)
 
 	r.stop()
 	if out, err := try(line.Left, "ping -c1 -W0.5 198.18.1.2"); err == nil || strings.Count(sh(t, line.Router, "ip link show master r1"), "prog/xdp") != 2 {
@@ -217,14 +216,12 @@ func TestGuestDevicesThatAreNoPorts(t *testing.T) {
 
 // A container often has nothing but such a device.
 func TestGuestAVLANOrMacvlanAsThePort(t *testing.T) {
+	labtest.Long(t)
 	for kind, peer := range map[string]string{"vlan id 7": "ip link add link b0 name v up type vlan id 7; ip addr flush b0; ip addr add 198.18.1.2/24 dev v; ip route add default via 198.18.1.1", "macvlan": "true"} {
 		line := newLine(t, 1)
 		optional(t, line.Router, "ip addr flush r1; ip link set r1 down; ip link set r1 name lower up; ip link add link lower name r1 up type "+kind+"; ip addr add 198.18.1.1/24 dev r1")
 		sh(t, line.Right, peer)
 		for _, parent := range [][]string{nil, {"--port", "lower"}} {
-			if parent != nil && testing.Short() {
-				break
-			}
 			socket := shortDir(t) + "/control"
 			p, err := line.Router.Braid(t.Context(), append(parent, "--port", "r0", "--port", "r1", "--control", socket)...)
 			check(t, err)

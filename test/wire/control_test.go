@@ -193,7 +193,7 @@ func TestDoctor(t *testing.T) {
 	if check(t, err); p.Wait(time.Minute) == nil {
 		t.Error("doctor passed a host that braid refuses")
 	}
-	contains(t, p.Output(), "MTU 16000 is above", "policy routing", "net.ipv4.ip_forward=1")
+	contains(t, p.Output(), "MTU 16000 is above", "carried: braid follows all", "net.ipv4.ip_forward=1")
 }
 
 func TestTopFitsASmallTerminal(t *testing.T) {

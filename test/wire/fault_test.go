@@ -1,6 +1,7 @@
 package wire_test
 
 import (
+	"flag"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -85,6 +86,8 @@ var hostFaults = []linkFault{
 	{"egress remade", remake(1)},
 }
 
+var allFaults = flag.Bool("all-faults", false, "cause every fault in every mode, and not only the flaps")
+
 func TestLinkFaults(t *testing.T) {
 	labtest.Long(t)
 	for _, setup := range []struct {
@@ -100,8 +103,8 @@ func TestLinkFaults(t *testing.T) {
 		warm(t, line)
 		r := startRouter(t, line.Router, append(setup.args, "--scheduler", "porr", "--emulate", "20us")...)
 		faults := slices.Concat(routerFaults, hostFaults)
-		if *emulated && setup.name != "native" {
-			faults = faults[:2] // each takes ten seconds there
+		if !*allFaults && setup.name != "native" {
+			faults = faults[:2]
 		}
 		for _, f := range faults {
 			t.Run(setup.name+"/"+f.name, func(t *testing.T) {

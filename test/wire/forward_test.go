@@ -138,6 +138,7 @@ func TestECMPKeepsEachFlowOnOnePath(t *testing.T) {
 	check(t, lab.Connect(lab.End{Host: line.Router, Name: "r2"}, lab.End{Host: line.Right, Name: "b1"}, 1))
 	sh(t, line.Right, "ip link set b1 up; ip addr add 2001:db8:2::2/64 dev b1; ip addr add 198.19.0.2/32 dev lo")
 	sh(t, line.Router, `ip link set r2 up; ip addr add 2001:db8:2::1/64 dev r2
+		echo 1 >/proc/sys/net/ipv4/fib_multipath_hash_policy
 		ip route add 198.19.0.0/16 nexthop via 198.18.1.2 nexthop via inet6 2001:db8:2::2
 		ping -c1 -W5 198.18.1.2; ping -c1 -w5 2001:db8:2::2`)
 	r := startRouter(t, line.Router, "--port", "r2")

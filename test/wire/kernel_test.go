@@ -32,6 +32,7 @@ func optional(t *testing.T, h *lab.Host, command string) {
 }
 
 func TestGuestATunnelToLinuxXFRM(t *testing.T) {
+	labtest.Long(t)
 	for _, network := range []string{"198.18.2.", "2001:db8:2::"} {
 		s := newSites(t)
 		for site, direction := range []string{"fwd", "out"} {

@@ -225,9 +225,10 @@ func TestTakeoverAndHandBackKeepTheOrder(t *testing.T) {
 	for port := range uint16(4) {
 		chats = append(chats, g.outward("udp", []netip.Addr{lab.Right4, lab.Right6}[port%2], 1000+port).chatInBursts(t, 4, 4))
 		g.awaitCarried(chats...)
-		g.sh("nft insert rule inet gateway forward limit rate 1000000/second")
+		// Linux itself can lose a packet while a whole ruleset with NAT is replaced.
+		g.sh("nft 'add table inet each; add chain inet each c { type filter hook forward priority 0; }; add rule inet each c limit rate 1000000/second'")
 		g.awaitLeft(chats...)
-		g.sh("{ echo flush ruleset; cat " + rulesetDir + "gateway.nft; } | nft -f -")
+		g.sh("nft flush table inet each")
 	}
 	g.awaitCarried(chats...)
 	endIntact(t, chats...)

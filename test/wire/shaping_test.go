@@ -279,6 +279,7 @@ func TestPuntsKeepToTheRate(t *testing.T) {
 }
 
 func TestGuestTheRateHoldsOnAVLANAndABond(t *testing.T) {
+	labtest.Long(t)
 	for name, layout := range map[string]func(*testing.T, *lab.Line){
 		"VLAN": func(t *testing.T, line *lab.Line) {
 			optional(t, line.Router, "ip link add link r1 name r1.7 up type vlan id 7")

@@ -137,12 +137,9 @@ func TestAConfigWithoutTunnelsRemovesTheFilter(t *testing.T) {
 
 func TestAServiceUsesItsTunnelAndDetaches(t *testing.T) {
 	overlaps(t)
-	if info, err := os.Stat("/dev/net/tun"); err != nil || info.Mode()&0o006 != 0o006 {
-		labtest.Missing(t, "a /dev/net/tun that every user may open")
-	}
 	n := newInternet(t, 4, 2)
 	a, config := n.sites[0], n.configure(0, n.pair(0))
-	check(t, filepath.WalkDir(a.dir, func(path string, _ fs.DirEntry, _ error) error { return os.Chown(path, 65534, 65534) }))
+	check(t, filepath.WalkDir(a.dir, func(path string, _ fs.DirEntry, _ error) error { return os.Chown(path, serviceUser(), 0) }))
 	b := n.start(1, n.pair(1))
 	a.router = startService(t, a.gateway, "--config "+config)
 	n.reaches(a.host, 1, 2)

@@ -159,3 +159,39 @@ func TestGuestAFirewallRuleOnEncryptedPacketsHolds(t *testing.T) {
 	}
 	w.checkWire()
 }
+
+func TestGuestAHubOfLinuxsTunnels(t *testing.T) {
+	labtest.Long(t)
+	const spokes = 500
+	w := newWAN(t)
+	w.keyByHand(outer4, "")
+	r := startRouter(t, w.Router)
+	r.awaitTunnel(isCarried)
+	warm(t, w.Line)
+	var script strings.Builder
+	for i := range spokes {
+		peer, network := fmt.Sprintf("198.19.%d.%d", 200+i/250, 1+i%250), fmt.Sprintf("198.19.%d.%d/29", i/32, i%32*8)
+		for direction, ends := range map[string][2]string{"out": {"198.18.2.2", peer}, "fwd": {peer, "198.18.2.2"}} {
+			fmt.Fprintf(&script, "xfrm state add src %s dst %s proto esp spi %d reqid %d mode tunnel replay-window 32 aead rfc4106(gcm(aes)) 0x%040x 128\n", ends[0], ends[1], 1000+i, 2+i, 1+i)
+			fmt.Fprintf(&script, "xfrm policy add %s %s dir %s tmpl src %s dst %s proto esp reqid %d mode tunnel\n", map[string]string{"out": "dst", "fwd": "src"}[direction], network, direction, ends[0], ends[1], 2+i)
+		}
+	}
+	began := time.Now()
+	results := w.underTraffic(func() {
+		sh(t, w.Router, "ip -batch "+writeFile(t, "script", script.String()))
+		labtest.Eventually(t, 2*time.Minute, func() error {
+			time.Sleep(time.Second)
+			if n := len(slices.DeleteFunc(r.status().Tunnels, func(t telemetry.Tunnel) bool { return !isCarried(t) })); n != spokes+1 {
+				return fmt.Errorf("braid carries %d tunnels", n)
+			}
+			return nil
+		})
+	})
+	t.Logf("%d tunnels were added and carried in %v; meanwhile %d of %d packets arrived", spokes, time.Since(began), results[0].Received+results[1].Received, results[0].Sent+results[1].Sent)
+	before := kernelForwarded(t, w.Router)
+	result := send(t, w.bothWays(time.Second)[0])
+	if intact(t, result); kernelForwarded(t, w.Router)-before > int(result.Sent)/10 {
+		t.Error("Linux forwards the busy tunnel's traffic")
+	}
+	w.checkWire()
+}

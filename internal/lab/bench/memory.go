@@ -16,7 +16,7 @@ const rounds = 7
 // Memory runs the suite that leaves the kernel out, and reports each row as it
 // is done.
 func Memory(ctx context.Context, report func(Result)) error {
-	rows := []func(context.Context, load) ([]Result, error){forward64, twoCPUs, elephant, esp1400, manyRules, manyTunnels, manyFlows, manyConnections, modelCosts}
+	rows := []func(context.Context, load) ([]Result, error){forward64, twoCPUs, elephant, esp1400, xfrm1400, manyRules, manyTunnels, manyFlows, manyConnections, modelCosts}
 	for _, name := range scheduler.Names() {
 		rows = append(rows, func(ctx context.Context, l load) ([]Result, error) { return roles(ctx, l, name) })
 	}

@@ -15,6 +15,7 @@ import (
 	"braid/internal/stage/esp"
 	"braid/internal/stage/fib"
 	"braid/internal/stage/forward"
+	"braid/internal/stage/inet"
 	"braid/packet"
 )
 
@@ -30,7 +31,9 @@ type Lab struct {
 	Via fib.ID
 	// Keyring must be set for a config that has tunnels.
 	Keyring *esp.Keyring
-	link    *fib.Link
+	// IPsec says that Router has associations of Linux's to carry.
+	IPsec bool
+	link  *fib.Link
 }
 
 // Pattern returns traffic that the lab routes.
@@ -85,7 +88,7 @@ func (l *Lab) Connect(pattern traffic.Pattern, frames int) (_ dataplane.Config, 
 
 // Policy returns cfg's policy for n workers, of which one shares the dispatcher's CPU.
 func (l *Lab) Policy(cfg *config.Config, n int) (dataplane.Policy, error) {
-	return policy.Build(cfg, policy.Env{Placement: dataplane.Placement{Workers: make([]int, n)}, Ports: []string{"in", "out"}, Router: l.Router, Keyring: l.Keyring})
+	return policy.Build(cfg, policy.Env{Placement: dataplane.Placement{Workers: make([]int, n)}, Ports: []string{"in", "out"}, Router: l.Router, Keyring: l.Keyring, IPsec: l.IPsec})
 }
 
 // Pipeline builds the pipeline that runs cfg.
@@ -94,6 +97,7 @@ func (l *Lab) Pipeline(setup dataplane.Config, cfg *config.Config) (*dataplane.P
 	if err != nil {
 		return nil, err
 	}
+	setup.Again = inet.Again
 	return dataplane.New(setup, pol)
 }
 

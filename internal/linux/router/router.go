@@ -7,18 +7,15 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"os"
 	"os/signal"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -27,7 +24,6 @@ import (
 	"braid/internal/config"
 	"braid/internal/config/policy"
 	"braid/internal/linux/conntrack"
-	"braid/internal/linux/hostcheck"
 	"braid/internal/linux/mirror"
 	"braid/internal/linux/xfrm"
 	"braid/internal/stage/esp"
@@ -143,51 +139,6 @@ func (r *router) untilExit(f func(context.Context)) (stop func()) {
 	}
 	r.atExit(stop)
 	return stop
-}
-
-func (r *router) checkHost() (devices []netlink.Link, err error) {
-	if err := hostcheck.Privileges(); err != nil {
-		return nil, err
-	}
-	for _, name := range r.cfg.PortNames() {
-		device, err := hostcheck.Port(name)
-		if err == nil {
-			err = checkGuard(device)
-		}
-		if err != nil {
-			return nil, err
-		}
-		devices = append(devices, device)
-	}
-	if err := r.keepGuards(devices); err != nil {
-		return nil, err
-	}
-	warning, err := hostcheck.Forwarding(devices)
-	if err != nil {
-		return nil, err
-	}
-	if !r.cfg.Host.Bypass {
-		bypassed, err := hostcheck.Bypassed(r.cfg.PortNames())
-		if len(bypassed) > 0 {
-			err = fmt.Errorf("forwarded traffic would bypass the host's %s", list(bypassed))
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%w; remove the cause, or pass --bypass-host-policy to run regardless", err)
-		}
-	}
-	if warning != nil {
-		r.log.Warn(warning.Error())
-	}
-	return devices, nil
-}
-
-// list names the first few of many.
-func list(items []string) string {
-	const shown = 3
-	if len(items) > shown {
-		items = append(items[:shown:shown], fmt.Sprintf("and %d more", len(items)-shown))
-	}
-	return strings.Join(items, ", ")
 }
 
 // attach puts the programs in place. Until there are sockets, they leave
@@ -321,46 +272,4 @@ func (r *router) portsChanged(ports []mirror.Port) {
 	default:
 	}
 	r.devices <- ports
-}
-
-func (r *router) run(ctx context.Context) error {
-	running, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	exited := make(chan error, 1)
-	go func() {
-		exited <- r.pipeline.Run(running)
-		stop()
-	}()
-	err := r.supervise(ctx, running)
-	r.stopping.Store(true)
-	notify(daemon.SdNotifyStopping)
-	// Linux takes over first, so that nothing is lost while the pipeline drains.
-	for _, p := range r.ports {
-		err = errors.Join(err, p.claim(false))
-		p.stopSteering()
-	}
-	r.awaitQuiet()
-	stop()
-	exit := <-exited
-	r.stopIPsec()
-	err = errors.Join(err, r.captures.handBack(exit == nil))
-	if r.busy = exit != nil; r.cfg.FailsClosed() {
-		r.log.Warn(`transit traffic is dropped until braid is back; "braid detach" on the ports would let Linux forward it, unfiltered and in the clear`)
-	}
-	return errors.Join(err, exit)
-}
-
-// awaitQuiet waits until the dispatcher has emptied the receive rings.
-func (r *router) awaitQuiet() {
-	for last, tries := uint64(0), 0; tries < 50; tries++ {
-		time.Sleep(10 * time.Millisecond)
-		var received uint64
-		for _, p := range r.pipeline.Snapshot().Ports {
-			received += p.RxPackets
-		}
-		if received == last {
-			return
-		}
-		last = received
-	}
 }
