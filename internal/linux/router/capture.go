@@ -14,6 +14,7 @@ import (
 	"braid/dataplane"
 	"braid/internal/base/steering"
 	"braid/internal/base/trail"
+	"braid/internal/config"
 	"braid/internal/stage/fib"
 	"braid/packet"
 )
@@ -22,9 +23,13 @@ const (
 	macsLen, tagLen = 12, 4
 	// tagIDs is the number of VLAN IDs, one of which names each link that braid captures on.
 	tagIDs = 4096
+	// mostReads is more frames than the tap holds.
+	mostReads = 8192
 	// A captured frame needs room to be encrypted.
 	capturedHeadroom, capturedTailroom = 128, 64
 )
+
+var dropCapture = packet.NewDrop("capture_failed")
 
 // captures is what Linux was about to send and braid must send in its place: the host's
 // own packets into a tunnel. It is the pipeline's dataplane.Source for those.
@@ -35,8 +40,8 @@ type captures struct {
 	active atomic.Bool
 	byID   [tagIDs]atomic.Pointer[fib.Link]
 	frame  [16 << 10]byte
-	// lost counts the frames for which there was no room, or no port.
-	lost atomic.Uint64
+	// lost counts, by port, the frames for which there was no room.
+	lost [config.MaxPorts]atomic.Uint64
 
 	mu       sync.Mutex
 	programs *bpf.Capture
@@ -134,14 +139,20 @@ func (c *captures) next() (frame []byte, link *fib.Link, why steering.Catch) {
 
 var flagsOf = [8]trail.Flags{steering.ForTunnel: trail.Tunnel, steering.Encrypted: trail.Encrypted}
 
-// Receive makes each frame look as if its next hop had sent it to the link.
+// Receive makes each frame look as if its next hop had sent it to the link. It drops one that
+// finds no room, since later packets of its flow would otherwise pass it.
 func (c *captures) Receive(_ time.Duration, pool *dataplane.Pool, batch []*packet.Packet) []*packet.Packet {
-	for c.active.Load() && len(batch) < cap(batch) && pool.Free() > 0 {
+	for reads := 0; c.active.Load() && len(batch) < cap(batch) && reads < mostReads; reads++ {
 		frame, link, why := c.next()
 		if link == nil {
 			break
 		}
-		state, p := link.State(), pool.Take(1)[0]
+		state := link.State()
+		if pool.Free() == 0 {
+			c.lost[state.Port].Add(1)
+			continue
+		}
+		p := pool.Take(1)[0]
 		length := len(frame) - tagLen + int(state.TagBytes)
 		if capturedHeadroom+length+capturedTailroom > cap(p.Reset(0, 0)) {
 			if wide := pool.TakeWide(); wide != nil {
@@ -151,7 +162,7 @@ func (c *captures) Receive(_ time.Duration, pool *dataplane.Pool, batch []*packe
 		}
 		room := cap(p.Reset(0, 0)) - length
 		if room < 0 || !state.IsPort {
-			c.lost.Add(1)
+			c.lost[state.Port].Add(1)
 			pool.Put(p)
 			continue
 		}

@@ -48,13 +48,13 @@ func (r *router) Status() (telemetry.Snapshot, error) {
 	s.Version, s.Tables, s.FailClosed = version.String(), r.mirror.Tables(), r.failClosed.Load()
 	s.Cipher, s.Tunnels = gcm.Path(), r.describeTunnels()
 	s.Firewall = r.describeFirewall()
-	if lost := r.captures.lost.Load(); lost > 0 {
-		s.Dropped["capture_failed"] = lost
-	}
 	s.Reloads, s.RefusedReloads = r.reloads.Load(), r.refusedReloads.Load()
 	for i, p := range r.ports {
 		p.describe(&s.Ports[i])
 		s.Frames.Ports += p.Holding()
+		lost := r.captures.lost[i].Load()
+		s.Ports[i].RxPackets += lost
+		s.Dropped[dropCapture.String()] += lost
 	}
 	r.policers.describe(s.Ports)
 	return s, nil

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"net/netip"
 
 	"braid/internal/base/trail"
@@ -94,6 +95,9 @@ func (r *router) leave(p *packet.Packet, route *fib.Route, hop *fib.Hop, conn *t
 	switch {
 	case conn != nil && conn.Egress() != side:
 		return r.reader.Rerouted(r.at)
+	case tunnelled && conn != nil && p.Trail.Has(trail.Tunnel) && !isResolved(hop, p.Dst()):
+		r.missing = hop
+		return puntNoNeighbour
 	case tunnelled:
 		p.Trail.Flags |= trail.Tunnel | trail.Checked
 	case sa == nil:
@@ -105,6 +109,15 @@ func (r *router) leave(p *packet.Packet, route *fib.Route, hop *fib.Hop, conn *t
 	}
 	p.Confidential = true
 	return inet.Again
+}
+
+// isResolved reports whether Linux has the neighbour for a destination. Until then it keeps the
+// punts that braid is to capture, and a packet that went straight into its tunnel would pass them.
+func isResolved(hop *fib.Hop, dst netip.Addr) (known bool) {
+	if n := cmp.Or(hop.Gateway, hop.Link.Neighbour(dst)); n != nil {
+		_, known = n.Use()
+	}
+	return known
 }
 
 // way is how an association's packets leave during one batch.
